@@ -11,11 +11,16 @@ use super::stream::{Stream, TracedModel};
 use crate::error::{Context, Result};
 use crate::io::store::Edits;
 use crate::matrix::Matrix;
-use crate::model::Tap;
+use crate::model::{Tap, Weights};
 use crate::prune::as_stored;
 
 /// The most bytes of inputs in a group of several batches. That is about fifty photographs.
 const GROUP_INPUT_BYTES: usize = 32 << 20;
+
+fn groups(batches: &[Batch]) -> impl Iterator<Item = &[Batch]> {
+    let batch_bytes = batches.iter().map(Batch::bytes).fold(1, usize::max);
+    batches.chunks((GROUP_INPUT_BYTES / batch_bytes).max(1))
+}
 
 impl Calibrator<'_> {
     /// Measures the errors of `run` anew, with its weights as they are now and as a build will store them.
@@ -41,10 +46,9 @@ impl Calibrator<'_> {
         let quantised = quantised.as_ref().map(TracedModel::new);
 
         let stage = weights.options.progress.stage("measuring", self.measured().len());
-        let batch_bytes = self.measured().iter().map(Batch::bytes).fold(1, usize::max);
         let mut errors = vec![RelativeError::default(); weights.layers.len()];
         let mut tally = Tally::default();
-        for group in self.measured().chunks((GROUP_INPUT_BYTES / batch_bytes).max(1)) {
+        for group in groups(self.measured()) {
             let mut dense = self.stream(group);
             let mut sparse = self.stream(group);
             sparse.rounding = run.rounding.as_deref();
@@ -63,6 +67,24 @@ impl Calibrator<'_> {
         }
         run.measured = Measurement::new(&self.model, &tally);
         Ok(())
+    }
+
+    /// Measures a `quantised` form of the model on `batches`, against the model with the tensors of `float`.
+    pub(super) fn measure_rounding(
+        &self,
+        quantised: &Weights,
+        float: &Edits,
+        batches: &[Batch],
+    ) -> Result<Measurement> {
+        let quantised = TracedModel::new(quantised);
+        let unedited = Edits::default();
+        let mut tally = Tally::default();
+        for group in groups(batches) {
+            let expected = PendingOutputs::new(self.stream(group), float);
+            let found = self.at_inputs_of(&quantised, group, &unedited)?;
+            tally.add(&compare(Some(expected), found, self.batches.task).at(&self.weights.label)?);
+        }
+        Ok(Measurement::new(&self.model, &tally))
     }
 
     /// Takes both streams past each of the `tapped` layers, and adds to its entry of `errors`.
@@ -86,7 +108,7 @@ impl Calibrator<'_> {
     }
 
     /// Puts `batches` at the inputs of another form of the model.
-    pub(super) fn at_inputs_of<'m>(
+    fn at_inputs_of<'m>(
         &self,
         other: &'m TracedModel<'m>,
         batches: &[Batch],

@@ -10,6 +10,9 @@ use crate::graph::WireId;
 use crate::io::store::Edits;
 use crate::model::{EmbeddingTable, QuantisationScheme, Traced, Weights};
 
+/// This many batches at a time are compared with the first.
+const BATCHES_AT_A_TIME: usize = 3;
+
 /// The most of the model that `--quantize` may round. Returns `None` if no selected layer is float.
 pub(in crate::calibrate) fn candidate_scheme(
     weights: &Weights,
@@ -91,12 +94,19 @@ impl Calibrator<'_> {
     /// rounded away.
     fn unranged_layers(&self, scheme: &QuantisationScheme) -> Result<Vec<usize>> {
         let samples_differ = self.model.network().inputs.iter().any(|port| !is_same_in_all(self.fitted(), port.wire));
-        // Two batches nearly always show that every input has a range.
-        let first_batches = &self.fitted()[..self.fitted().len().min(2)];
-        if self.unranged_on(first_batches, scheme, samples_differ)?.is_empty() {
-            return Ok(Vec::new());
+        // An input has a range as soon as some batch differs from the first, which the next few nearly always do.
+        let fitted = self.fitted();
+        let mut unranged = scheme.layers();
+        for start in (1..fitted.len().max(2)).step_by(BATCHES_AT_A_TIME) {
+            let others = fitted.iter().skip(start).take(BATCHES_AT_A_TIME);
+            let batches: Vec<Batch> = fitted.iter().take(1).chain(others).cloned().collect();
+            let still_unranged = self.unranged_on(&batches, scheme, samples_differ)?;
+            unranged.retain(|layer| still_unranged.contains(layer));
+            if unranged.is_empty() {
+                break;
+            }
         }
-        self.unranged_on(self.fitted(), scheme, samples_differ)
+        Ok(unranged)
     }
 
     fn unranged_on(&self, batches: &[Batch], scheme: &QuantisationScheme, samples_differ: bool) -> Result<Vec<usize>> {

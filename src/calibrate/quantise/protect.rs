@@ -5,13 +5,12 @@
 
 use super::cost::{OperatorSizes, Share};
 use super::walk::RoundedModel;
-use crate::calibrate::batch::Batch;
 use crate::calibrate::calibrator::Calibrator;
-use crate::calibrate::compare::{Measurement, PendingOutputs};
+use crate::calibrate::compare::Measurement;
 use crate::calibrate::damage::{ModelChange, ProbingEffort};
 use crate::calibrate::drop::AccuracyDrop;
 use crate::calibrate::rounding::FloatOperator;
-use crate::error::{Context, Error, Result};
+use crate::error::{Error, Result};
 use crate::io::store::Edits;
 
 /// A model is harmed if an output has more error than this, or if it loses more points of top-1.
@@ -149,18 +148,16 @@ impl Calibrator<'_> {
         max_drop: Option<f64>,
     ) -> Result<RoundedModel> {
         let batches = if self.measured().is_empty() { self.fitted() } else { self.measured() };
-        let mut reference = self.stream(batches);
-        reference.advance(&self.model.outputs(), float).at(&self.weights.label)?;
         let margins = max_drop.map(|_| self.margins()).transpose()?;
-        let measure = |model: &RoundedModel, batches: &[Batch]| -> Result<Measurement> {
-            let expected = PendingOutputs::new(reference.clone(), float);
-            let mut measured = self.measure_quantised(expected, &model.rounding, &model.edits, batches)?;
+        let measure = |model: &RoundedModel| -> Result<Measurement> {
+            let quantised = self.quantised(&model.rounding, &model.edits)?;
+            let mut measured = self.measure_rounding(&quantised, float, batches)?;
             if let Some(margins) = &margins {
                 margins.inform(&mut measured);
             }
             Ok(measured)
         };
-        let mut measured = measure(&all_rounded, batches)?;
+        let mut measured = measure(&all_rounded)?;
         let mut verdict = judge(&measured, max_drop)?;
         if verdict == Verdict::Good {
             return Ok(all_rounded);
@@ -181,7 +178,7 @@ impl Calibrator<'_> {
                 break;
             }
             let model = protected.insert(self.with_float(&suspects, float, &all_rounded)?);
-            measured = measure(model, batches)?;
+            measured = measure(model)?;
             verdict = judge(&measured, max_drop)?;
         }
         if verdict == Verdict::Unfit {

@@ -4,11 +4,8 @@
 
 use std::collections::HashMap;
 
-use crate::calibrate::batch::Batch;
 use crate::calibrate::calibrator::Calibrator;
-use crate::calibrate::compare::{Measurement, PendingOutputs, compare, counterparts};
 use crate::calibrate::rounding::Rounding;
-use crate::calibrate::stream::{Stream, TracedModel};
 use crate::error::{Context, Result, bail};
 use crate::graph::Tensor;
 use crate::io::store::Edits;
@@ -175,26 +172,5 @@ impl Calibrator<'_> {
             qdq.constants.push(self.rounded_table(table, edits).at(place)?);
         }
         self.weights.with_qdq(&qdq, edits).at(&self.weights.label)
-    }
-
-    /// Makes the QDQ model, runs it on `batches` from its inputs, and measures it against `expected`.
-    pub(in crate::calibrate) fn measure_quantised(
-        &self,
-        expected: PendingOutputs<'_>,
-        rounding: &Rounding,
-        edits: &Edits,
-        batches: &[Batch],
-    ) -> Result<Measurement> {
-        let quantised = self.quantised(rounding, edits)?;
-        let quantised_model = TracedModel::new(&quantised);
-        let moved = batches.iter().map(|batch| batch.moved(self.model.network(), quantised_model.network()));
-        let found = PendingOutputs {
-            stream: Stream::new(&quantised_model, &moved.collect::<Result<Vec<_>>>()?),
-            // The QDQ model has the edits built in.
-            edits: &Edits::default(),
-            outputs: counterparts(&self.model, &quantised_model)?,
-        };
-        let tally = compare(Some(expected), found, self.batches.task).at(&self.weights.label)?;
-        Ok(Measurement::new(&self.model, &tally))
     }
 }
