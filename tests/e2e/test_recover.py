@@ -105,9 +105,12 @@ def test_keep_macs_beats_one_share_for_all_and_saves_its_rules(tmp_path):
     assert [own["choice"] for own in trials] == ["dense", "chosen"]
     assert trials[1]["macs"] == pytest.approx(kept_share(trial.output))
     assert trials[1]["bytes"] < trials[0]["bytes"]
-    assert trials[1]["modelled_cycles"] != trials[0]["modelled_cycles"]
     trial.prune(f"--config={trial.output}.spc.toml")
     assert trial.output.read_bytes() == chosen
+    # With one vector, a kernel skips zeros only if there are very many.
+    trial.prune("--keep-macs=0.1")
+    dense, sparse = (own["modelled_cycles"] for own in trial.report["accuracy"]["trials"])
+    assert sparse < dense
 
 
 def test_a_target_that_needs_a_pattern_gets_patterns(tmp_path):
