@@ -125,8 +125,7 @@ impl WeightedSums<'_> {
 /// The first `WIDTH` vectors of `values`.
 #[inline(always)]
 fn load<S: Simd, const WIDTH: usize>(values: &[f32]) -> [S::f32s; WIDTH] {
-    let vectors = S::as_simd_f32s(&values[..WIDTH * S::F32_LANES]).0;
-    std::array::from_fn(|index| vectors[index])
+    *S::as_simd_f32s(&values[..WIDTH * S::F32_LANES]).0.first_chunk().expect("the values fill the vectors")
 }
 
 /// Adds to each of `sums` the dot product of `plane` with `x` from that sum's offset on.
