@@ -10,6 +10,8 @@ use crate::model::{QuantisationScheme, RoundingPoint, Traced};
 
 /// The steps between the least and the greatest byte.
 pub(super) const STEPS: f32 = u8::MAX as f32;
+/// The variance of an error that is uniform over one step.
+pub(super) const STEP_VARIANCE: f64 = 1.0 / 12.0;
 
 /// The most of a model that may be rounded, and how.
 pub(super) struct Quantising {
@@ -42,15 +44,8 @@ pub(super) struct TensorLevels {
 }
 
 impl Quantisation {
-    /// Unsigned bytes from `least`, at most 0, to `most`, at least 0.
-    pub(super) fn spanning(least: f32, most: f32) -> Self {
-        let step = (most - least) / STEPS;
-        let scale = if step.is_normal() { step } else { 1.0 };
-        Self { scale, zero_point: (-least / scale).round_ties_even() as i32 }
-    }
-
     /// The real numbers of the first byte and of the last.
-    fn ends(self) -> [f32; 2] {
+    pub(super) fn ends(self) -> [f32; 2] {
         [0.0, STEPS].map(|level| (level - self.zero_point as f32) * self.scale)
     }
 }

@@ -59,6 +59,10 @@ impl QuantisationScheme {
         operators
     }
 
+    pub fn product_of(&self, operator: usize) -> Option<&QuantisedProduct> {
+        self.products.iter().find(|product| product.operator == operator)
+    }
+
     pub fn layers(&self) -> Vec<usize> {
         self.products.iter().flat_map(|product| &product.layers).copied().collect()
     }
@@ -185,28 +189,28 @@ impl Traced<'_> {
         (is_private && self.varies[source]).then_some((source, index))
     }
 
-    /// The operator that can take the factors of an equalised point into its weights, so that they cost nothing.
+    /// The operator that can take into its weights the factors with which `readers` want `wire` equalised.
     ///
     /// A positive factor passes through a Relu. It passes through a Clip from 0 too: no factor is below 1, and no
     /// channel grows past the widest, so whatever the Clip then cuts off lies beyond the last level anyway.
-    pub fn scalable_source(&self, point: &RoundingPoint) -> Option<usize> {
+    pub fn scalable_source(&self, wire: WireId, readers: &[usize]) -> Option<usize> {
         let network = self.network;
-        let wire = &network.wires[point.wire];
-        if wire.is_output || !wire.consumers.iter().all(|reader| point.readers.contains(reader)) {
+        let has_other_reader = network.wires[wire].consumers.iter().any(|reader| !readers.contains(reader));
+        if has_other_reader || network.wires[wire].is_output {
             return None;
         }
-        let producer = network.producer(point.wire)?;
+        let producer = network.producer(wire)?;
         let lower_bound = || self.trace.constants.scalar(producer.input(1)?, &self.model.store);
         let has_fixed_top = producer.input(2).is_none_or(|top| !self.varies[top]);
         let is_rectifier =
             producer.kind == "Relu" || (producer.kind == "Clip" && lower_bound() == Some(0.0) && has_fixed_top);
         let sums = match producer.input(0) {
             Some(sums) if is_rectifier => network.sole_consumer(sums).map(|_| sums)?,
-            _ => point.wire,
+            _ => wire,
         };
         let source = network.wires[sums].producer?;
         // A Conv has its channels first, and the other products have them last.
         let is_conv = |operator: usize| network.operators[operator].kind == "Conv";
-        (is_conv(source) == is_conv(point.readers[0])).then_some(source)
+        (is_conv(source) == is_conv(readers[0])).then_some(source)
     }
 }

@@ -5,6 +5,10 @@ use crate::calibrate::stream::real_parts;
 use crate::error::{Result, bail};
 use crate::graph::WireId;
 use crate::parallel;
+use crate::random::Random;
+
+/// About this many of an activation's values stand for all of them when its range is chosen.
+const SAMPLED_VALUES: usize = 1 << 22;
 
 /// Where an activation has its channels.
 #[derive(Clone, Copy, PartialEq)]
@@ -136,6 +140,26 @@ impl<'a> Activation<'a> {
             bail!("on the calibration samples it is NaN or overflows f32; supply samples like real inputs");
         }
         Ok(summaries)
+    }
+
+    /// Draws values at random, or takes all if they are few. Each comes with its channel.
+    pub fn draw(&self) -> Vec<(u32, f32)> {
+        let count: usize = self.batches.iter().flat_map(|batch| &batch.samples).map(|sample| sample.len()).sum();
+        let mean_gap = count.div_ceil(SAMPLED_VALUES).max(1);
+        let draw_from = |(number, batch): (usize, &BatchValues<'_>)| {
+            let mut random = Random(number as u64);
+            let mut drawn = Vec::new();
+            let mut index = 0;
+            for sample in &batch.samples {
+                while let Some(&value) = sample.get(index) {
+                    drawn.push(((index / batch.run % self.axis.channels) as u32, value));
+                    index += 1 + random.below(2 * mean_gap - 1);
+                }
+                index -= sample.len();
+            }
+            drawn
+        };
+        parallel::map(self.batches.iter().enumerate(), draw_from).concat()
     }
 }
 

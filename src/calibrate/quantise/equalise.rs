@@ -9,7 +9,7 @@
 //! it would have clipped each channel's most extreme sample, had that been left out.
 
 use super::channels::{ChannelSummary, Reach};
-use crate::calibrate::rounding::STEPS;
+use crate::calibrate::rounding::{STEP_VARIANCE, STEPS};
 use crate::matrix::{Dense, LayerInfo};
 
 /// A channel that is n times narrower than the widest is multiplied by n to one of these powers.
@@ -18,16 +18,15 @@ const STRENGTHS: [f32; 5] = [0.25, 0.5, 0.75, 0.875, 1.0];
 const HEADROOMS: [f32; 2] = [1.0, 1.5];
 /// No channel counts as more than this many times narrower than the widest.
 const GREATEST_RATIO: f32 = 1e6;
-/// Factors may cost a multiplication, so they must divide the noise's variance by at least this.
-const LEAST_GAIN: f64 = 2.0;
+/// Factors must divide the noise's variance by at least this, or by the second number if they cost a multiplication.
+const LEAST_GAIN: f64 = 1.1;
+const LEAST_GAIN_AT_A_COST: f64 = 2.0;
 /// A sample that passes a channel's range is taken to do so with this many values.
 const CLIPPED_VALUES: f64 = 2.0;
 /// The level of a row's largest weight, in a typical row.
 const TYPICAL_TOP_LEVEL: f64 = 100.0;
 /// The share of the weights' noise that is left when their rounding errors make up for each other.
 const UNCOMPENSATED_SHARE: f64 = 0.25;
-/// The variance of an error that is uniform over one step.
-const STEP_VARIANCE: f64 = 1.0 / 12.0;
 
 /// The channel of its input that a layer's weight reads. A depthwise layer has only its taps for columns.
 pub(super) fn channel_read(info: &LayerInfo, row: usize, column: usize) -> usize {
@@ -55,14 +54,34 @@ struct Equalisation {
 struct NoiseModel<'a> {
     channels: &'a [ChannelSummary],
     readers: &'a [Reader<'a>],
-    /// For each channel, the sum of the squares of the weights that read it.
-    gains: Vec<f64>,
+    gains: &'a [f64],
+}
+
+/// For each channel, the sum of the squares of the weights that read it. Its noise counts that many times.
+pub(super) fn gains(channels: usize, readers: &[Reader<'_>]) -> Vec<f64> {
+    let mut gains = vec![0.0; channels];
+    for Reader { info, weights } in readers {
+        for (row, values) in weights.values.chunks(weights.cols).enumerate() {
+            for (column, &weight) in values.iter().enumerate() {
+                gains[channel_read(info, row, column)] += f64::from(weight).powi(2);
+            }
+        }
+    }
+    gains
 }
 
 /// The factors for the channels, if any are worth having. None is below 1.
-pub(super) fn choose_factors(channels: &[ChannelSummary], readers: &[Reader<'_>]) -> Option<Vec<f32>> {
-    let model = NoiseModel::new(channels, readers);
-    let mut least_noise = model.noise(Equalisation { strength: 0.0, headroom: 1.0 }) / LEAST_GAIN;
+///
+/// They `are_free` if the layer before can apply them.
+pub(super) fn choose_factors(
+    channels: &[ChannelSummary],
+    readers: &[Reader<'_>],
+    gains: &[f64],
+    are_free: bool,
+) -> Option<Vec<f32>> {
+    let least_gain = if are_free { LEAST_GAIN } else { LEAST_GAIN_AT_A_COST };
+    let model = NoiseModel { channels, readers, gains };
+    let mut least_noise = model.noise(Equalisation { strength: 0.0, headroom: 1.0 }) / least_gain;
     let mut best = None;
     for strength in STRENGTHS {
         for headroom in HEADROOMS {
@@ -103,19 +122,7 @@ impl Equalisation {
     }
 }
 
-impl<'a> NoiseModel<'a> {
-    fn new(channels: &'a [ChannelSummary], readers: &'a [Reader<'a>]) -> Self {
-        let mut gains = vec![0.0; channels.len()];
-        for Reader { info, weights } in readers {
-            for (row, values) in weights.values.chunks(weights.cols).enumerate() {
-                for (column, &weight) in values.iter().enumerate() {
-                    gains[channel_read(info, row, column)] += f64::from(weight).powi(2);
-                }
-            }
-        }
-        Self { channels, readers, gains }
-    }
-
+impl NoiseModel<'_> {
     fn noise(&self, equalisation: Equalisation) -> f64 {
         let factors = equalisation.factors(self.channels, |reach| reach.farthest);
         let of_weights: f64 = self.readers.iter().map(|reader| self.noise_of_weights(reader, &factors)).sum();

@@ -3,8 +3,8 @@
 //! A *level* is an integer that stands for the real number (level - zero point) * scale.
 //!
 //! 1. [`candidates`] finds the operators that can be rounded.
-//! 2. [`walk`] takes the samples through the model. At each product it has [`equalise`] even out the input's
-//!    [`channels`], and then it rounds the weights.
+//! 2. [`walk`] takes the samples through the model. At each product it has [`equalise`] even out the input's channels
+//!    and [`levels`] choose the input's range, and then it rounds the weights.
 //! 3. [`protect`] measures the result. It keeps the operators that hurt in float, or refuses a ruined model.
 //! 4. [`qdq`] makes the model that is written.
 
@@ -12,6 +12,7 @@ mod candidates;
 mod channels;
 mod cost;
 mod equalise;
+mod levels;
 mod protect;
 mod qdq;
 mod summary;

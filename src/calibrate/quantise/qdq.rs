@@ -147,8 +147,8 @@ impl Calibrator<'_> {
             let levels = rounding.levels_of(point);
             let mut factors = levels.factors.as_ref();
             if let Some(wanted) = factors
-                && let Some(source) = self.model.traced.scalable_source(point)
-                && let Some(product) = scheme.products.iter().find(|product| product.operator == source)
+                && let Some(source) = self.model.traced.scalable_source(point.wire, &point.readers)
+                && let Some(product) = scheme.product_of(source)
                 && self.can_scale(product, wanted, edits)?
             {
                 output_factors.insert(source, wanted);

@@ -6,14 +6,15 @@ use std::collections::HashMap;
 use std::sync::Arc;
 
 use super::channels::{Activation, ChannelAxis};
-use super::equalise::{Reader, channel_read, choose_factors, extents};
+use super::equalise::{self, Reader, channel_read, choose_factors, extents};
+use super::levels::{WeightedValue, best_levels};
 use crate::calibrate::batch::Batch;
 use crate::calibrate::calibrator::Calibrator;
 use crate::calibrate::rounding::{Quantising, Rounding, TensorLevels};
 use crate::error::{Context, Result};
 use crate::graph::{Tensor, WireId};
 use crate::io::store::Edits;
-use crate::matrix::{Matrix, Quantisation};
+use crate::matrix::Matrix;
 use crate::model::{EmbeddingTable, VectorArrangement};
 use crate::prune::{Method, Statistics, round_filters_to_bytes, round_table_to_bytes, round_to_bytes};
 
@@ -85,20 +86,30 @@ impl Calibrator<'_> {
         let axis = if quantising.may_equalise { self.equalisable_axis(&layers, quantising) } else { None };
         let activation = Activation::new(batches, wire, axis.unwrap_or(ChannelAxis::NONE))?;
         let channels = activation.summaries()?;
+        let mut gains = vec![1.0; channels.len()];
         let mut factors = None;
         if axis.is_some() {
+            let traced = &self.model.traced;
+            let operators: Vec<usize> = layers.iter().map(|&layer| traced.operator_of(layer)).collect();
+            let source = traced.scalable_source(wire, &operators);
+            let are_free = source.is_some_and(|source| quantising.candidates.product_of(source).is_some());
             let mut readers = Vec::new();
             for layer in layers {
                 let weights = self.weights.load_compact(layer, float)?.matrix;
                 readers.push(Reader { info: &self.weights.layers[layer], weights });
             }
-            factors = choose_factors(&channels, &readers);
+            gains = equalise::gains(channels.len(), &readers);
+            factors = choose_factors(&channels, &readers, &gains, are_free);
         }
 
         let applied = factors.clone().unwrap_or_else(|| vec![1.0; channels.len()]);
-        // The range is not narrowed to buy finer steps, since a rare large value often decides its sample's class.
+        let equalised = |(channel, value): (u32, f32)| {
+            let factor = applied[channel as usize];
+            WeightedValue { value: value * factor, weight: gains[channel as usize] / f64::from(factor).powi(2) }
+        };
+        let values: Vec<WeightedValue> = activation.draw().into_iter().map(equalised).collect();
         let [below, above] = extents(&channels, &applied, |reach| reach.farthest);
-        let quantisation = Quantisation::spanning(-below, above);
+        let quantisation = best_levels(&values, -below, above);
         let factors = axis.zip(factors).map(|(axis, factors)| Tensor::from_f32(&axis.broadcast_shape(), &factors));
         Ok(TensorLevels { factors, quantisation })
     }
