@@ -1,6 +1,6 @@
 //! Measures a pruned model against the dense one: the error of each layer that changed, and that of the outputs.
 //!
-//! The samples go through both models a group at a time, so that any number of them fits in memory.
+//! Images go through both models a group at a time, so that any number of them fits in memory.
 
 use super::RelativeError;
 use super::batch::Batch;
@@ -13,14 +13,6 @@ use crate::io::store::Edits;
 use crate::matrix::Matrix;
 use crate::model::{Tap, Weights};
 use crate::prune::as_stored;
-
-/// The most bytes of inputs in a group of several batches. That is about fifty photographs.
-const GROUP_INPUT_BYTES: usize = 32 << 20;
-
-fn groups(batches: &[Batch]) -> impl Iterator<Item = &[Batch]> {
-    let batch_bytes = batches.iter().map(Batch::bytes).fold(1, usize::max);
-    batches.chunks((GROUP_INPUT_BYTES / batch_bytes).max(1))
-}
 
 impl Calibrator<'_> {
     /// Measures the errors of `run` anew, with its weights as they are now and as a build will store them.
@@ -48,7 +40,7 @@ impl Calibrator<'_> {
         let stage = weights.options.progress.stage("measuring", self.measured().len());
         let mut errors = vec![RelativeError::default(); weights.layers.len()];
         let mut tally = Tally::default();
-        for group in groups(self.measured()) {
+        for group in self.groups(self.measured()) {
             let mut dense = self.stream(group);
             let mut sparse = self.stream(group);
             sparse.rounding = run.rounding.as_deref();
@@ -79,7 +71,7 @@ impl Calibrator<'_> {
         let quantised = TracedModel::new(quantised);
         let unedited = Edits::default();
         let mut tally = Tally::default();
-        for group in groups(batches) {
+        for group in self.groups(batches) {
             let expected = PendingOutputs::new(self.stream(group), float);
             let found = self.at_inputs_of(&quantised, group, &unedited)?;
             tally.add(&compare(Some(expected), found, self.batches.task).at(&self.weights.label)?);

@@ -5,6 +5,7 @@
 //! room for them appears, and varied copies follow the real ones. A stream of any other samples always has them all.
 
 use std::collections::HashMap;
+use std::slice::Chunks;
 
 use super::augment;
 use super::batch::Batch;
@@ -43,8 +44,9 @@ pub(super) struct Supply<'a> {
 /// What one batch amounts to at a layer.
 struct BatchLoad {
     layer: usize,
-    /// The bytes that the streams hold there.
-    bytes: usize,
+    /// The bytes that a stream holds just before the layer runs, and with its output too.
+    bytes_before: usize,
+    bytes_after: usize,
     vectors: usize,
 }
 
@@ -59,7 +61,7 @@ impl Calibrator<'_> {
         Random(0).shuffle(&mut real);
 
         let is_refit = method == Method::Refit;
-        let loads = self.loads(first, layers, is_refit);
+        let loads = self.loads(first, layers);
         let mut total = real.len();
         if is_refit && augment::has_colour_images(first) {
             let batches_wanted = |load: &BatchLoad| {
@@ -69,29 +71,41 @@ impl Calibrator<'_> {
             total = wanted.min(MOST_WITH_COPIES / first.facts.samples).clamp(real.len(), MOST_USES * real.len());
         }
         let fewest = FEWEST_IMAGES.div_ceil(first.facts.samples);
+        // The dense stream of a refit runs the layer, for its targets.
+        let held_bytes = |load: &BatchLoad| load.bytes_before + if is_refit { load.bytes_after } else { 0 };
         let mut counts = HashMap::new();
         for (position, load) in loads.iter().enumerate() {
-            let bytes = loads[position..].iter().take(LAYERS_AHEAD).map(|load| load.bytes).fold(1, usize::max);
+            let bytes = loads[position..].iter().take(LAYERS_AHEAD).map(held_bytes).fold(1, usize::max);
             counts.insert(load.layer, (HELD_BYTES / bytes).max(fewest).min(total));
         }
         Supply { calibrator: self, real, counts }
     }
 
+    /// Cuts `batches` into groups that two streams can take through the whole model. Only images make more than one.
+    pub(super) fn groups<'b>(&self, batches: &'b [Batch]) -> Chunks<'b, Batch> {
+        let count = match batches {
+            [first, _, ..] if augment::has_images(first) => {
+                let layers: Vec<usize> = (0..self.weights.layers.len()).collect();
+                let bytes = self.loads(first, &layers).iter().map(|load| 2 * load.bytes_after).fold(1, usize::max);
+                HELD_BYTES / bytes
+            }
+            _ => batches.len(),
+        };
+        batches.chunks(count.max(1))
+    }
+
     /// Runs one batch through the dense model, and returns its load at each of `layers` in the order of the graph.
-    fn loads(&self, batch: &Batch, layers: &[usize], has_dense_stream: bool) -> Vec<BatchLoad> {
+    fn loads(&self, batch: &Batch, layers: &[usize]) -> Vec<BatchLoad> {
         let unedited = Edits::default();
         let mut stream = self.stream(std::slice::from_ref(batch));
         let mut loads = Vec::new();
         for (layer, tap) in self.taps_in_order(layers.iter().copied()) {
             let mut load = || -> Result<BatchLoad> {
                 stream.advance(&tap.reads(), &unedited)?;
-                let mut bytes = stream.batches[0].bytes();
+                let bytes_before = stream.batches[0].bytes();
                 let vectors = self.inputs(layer, &tap, &stream.batches)?.total();
-                if has_dense_stream {
-                    stream.advance(&tap.wires(), &unedited)?;
-                    bytes += stream.batches[0].bytes();
-                }
-                Ok(BatchLoad { layer, bytes, vectors })
+                stream.advance(&tap.wires(), &unedited)?;
+                Ok(BatchLoad { layer, bytes_before, bytes_after: stream.batches[0].bytes(), vectors })
             };
             // A layer that cannot be reached is reported by the stream that needs it.
             loads.extend(load().ok());
