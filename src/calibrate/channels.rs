@@ -10,9 +10,6 @@ use crate::matrix::{Dense, Dtype, Matrix, Pattern, gather_strided};
 use crate::model::{Channels, Weights};
 use crate::prune::{Method, PermutationEffort, band_scores, scores, search};
 
-/// A few samples give the norms of a layer's inputs well enough, so only one batch in this many is run for them.
-const BATCHES_PER_NORM: usize = 8;
-
 /// A free set of channels that is worth ordering.
 struct OrderedSet {
     channels: Channels,
@@ -133,16 +130,15 @@ impl Calibrator<'_> {
     /// For each layer among `layers`, which are in the order of the graph, the norms of its inputs in the dense model.
     fn input_norms(&self, layers: &[usize]) -> Result<Vec<Option<Vec<f32>>>> {
         let weights = self.weights;
-        let fitted = self.fitted();
-        let spread_out: Vec<_> = fitted.iter().step_by(BATCHES_PER_NORM).cloned().collect();
-        let mut stream = self.stream(&spread_out);
         let mut norms = vec![None; weights.layers.len()];
-        if fitted.is_empty() {
+        if self.fitted().is_empty() {
             return Ok(norms);
         }
+        let supply = self.supply(layers, Method::Wanda).thinned();
+        let mut stream = supply.stream();
         for &layer in layers {
             let Ok(tap) = self.model.traced.tap(layer) else { continue };
-            stream.advance(&[tap.input], &Edits::default()).at(&weights.label)?;
+            supply.advance(&mut stream, layer, &[tap.input], &Edits::default())?;
             let mut statistics = self.blank_statistics(layer, Method::Wanda)?;
             self.gather(layer, &tap, &stream.batches, None, &mut statistics).at(weights.place(layer))?;
             statistics.check().at(weights.place(layer))?;

@@ -32,6 +32,11 @@ const LAYERS_AHEAD: usize = 12;
 /// This many batches at a time catch up with a stream.
 const JOINING_AT_A_TIME: usize = 16;
 
+/// One batch in this many gives the norms of a layer's inputs well enough.
+const BATCHES_PER_NORM: usize = 8;
+/// Norms are taken over this many images, since a late layer has channels that most images leave silent.
+const IMAGES_FOR_NORMS: usize = 64;
+
 /// The batches to fit on, and how many of them each layer sees.
 pub(super) struct Supply<'a> {
     calibrator: &'a Calibrator<'a>,
@@ -115,6 +120,17 @@ impl Calibrator<'_> {
 }
 
 impl<'a> Supply<'a> {
+    /// Keeps only as many samples as the norms of a layer's inputs need.
+    pub fn thinned(mut self) -> Self {
+        if self.counts.is_empty() {
+            self.real = self.real.into_iter().step_by(BATCHES_PER_NORM).collect();
+        }
+        for count in self.counts.values_mut() {
+            *count = IMAGES_FOR_NORMS.div_ceil(self.real[0].facts.samples).min(*count);
+        }
+        self
+    }
+
     /// Returns a stream at the model's inputs, for [`Self::advance`].
     pub fn stream(&self) -> Stream<'a> {
         let count = if self.counts.is_empty() { self.real.len() } else { 1 };
