@@ -8,6 +8,7 @@
 //! A layer with one tap has no such neighbours. Where its signal must not fade, the prior also expects inputs that look
 //! like the rows of its weights, since those are what it was trained to answer.
 
+use super::scale_columns;
 use crate::matrix::{Dense, gather_strided};
 use crate::prune::Statistics;
 use crate::prune::algebra::{product, view};
@@ -48,7 +49,7 @@ impl Prior {
             ((sum / mean / tap_count as f64) as f32).max(LEAST_RELATIVE_SQUARE).sqrt()
         };
         let expects_rows = tap_count == 1 && statistics.spread.is_some();
-        let along_rows = expects_rows.then(|| gram_of_rows(old));
+        let along_rows = expects_rows.then(|| gram_of_rows(old, statistics));
         Self {
             taps: gather_strided(tap_count, tap_count, of_taps),
             channels: (0..channel_count).map(of_channel).collect(),
@@ -80,11 +81,16 @@ impl Prior {
     }
 }
 
-/// `Wᵀ W`, scaled so that the mean of its diagonal is [`SQUARE_ALONG_ROWS`].
-fn gram_of_rows(weights: &Dense<f32>) -> Dense<f32> {
+/// `Wᵀ W`, scaled so that the mean of its diagonal is at most [`SQUARE_ALONG_ROWS`].
+///
+/// An input that is all but silent is left out, or the other weights would make up for what it never gives.
+fn gram_of_rows(weights: &Dense<f32>, statistics: &Statistics) -> Dense<f32> {
     let squares: f64 = weights.values.iter().map(|&weight| f64::from(weight).powi(2)).sum();
-    let scale = (f64::from(SQUARE_ALONG_ROWS) * weights.cols as f64 / squares).sqrt();
-    let scaled =
-        Dense { values: weights.values.iter().map(|&weight| (f64::from(weight) * scale) as f32).collect(), ..*weights };
+    let scale = f64::from(SQUARE_ALONG_ROWS) * weights.cols as f64 / squares;
+    let least_square = f64::from(LEAST_RELATIVE_SQUARE * statistics.mean_square());
+    let factor = |square: &f64| (scale * (square / least_square).min(1.0)).sqrt() as f32;
+    let factors: Vec<f32> = statistics.squares().iter().map(factor).collect();
+    let mut scaled = weights.clone();
+    scale_columns(&mut scaled, &factors);
     product(view(&scaled).transpose(), view(&scaled))
 }
