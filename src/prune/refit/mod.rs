@@ -50,7 +50,10 @@ struct Quadratic {
 
 /// The pruned weights, or `None` if the damping is too low to factor the inputs' Gram matrix.
 pub(super) fn prune(old: &Dense<f32>, statistics: &Statistics, masks: Masks, damping: f32) -> Option<Dense<f32>> {
-    let prior = Prior::new(old, statistics, masks.span);
+    let mut prior = Prior::new(old, statistics, masks.span);
+    if statistics.spread.is_some() {
+        prior.favour_smooth_inputs();
+    }
     let mut quadratic = Quadratic::new(old, statistics.aim.as_ref(), statistics, &prior, damping);
     let mut weights = quadratic.find_mask(masks)?;
     quadratic.solve_kept(&mut weights, CONJUGATE_GRADIENT_STEPS);

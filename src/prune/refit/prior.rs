@@ -57,6 +57,19 @@ impl Prior {
         }
     }
 
+    /// Also expects inputs that are the same at all taps, so that a fit takes care to keep the sum of each filter.
+    ///
+    /// Later filters and pooling average over positions, so an error that is alike at neighbouring ones does most harm.
+    pub fn favour_smooth_inputs(&mut self) {
+        let count = self.taps.rows;
+        if count > 1 {
+            let taps = &self.taps.values;
+            let size = |tap: usize| taps[tap * count + tap].sqrt();
+            self.taps =
+                gather_strided(count, count, |row, column| taps[row * count + column] + size(row) * size(column));
+        }
+    }
+
     pub fn diagonal(&self, column: usize) -> f32 {
         let tap = column / self.channels.len();
         self.taps.values[tap * self.taps.cols + tap] * self.channels[column % self.channels.len()]
