@@ -266,11 +266,11 @@ def test_the_error_comes_from_samples_that_were_not_fitted(tmp_path):
     """With fewer samples than weights in a row, a fit looks far better on its own samples."""
     x = random_weights(1024, 96)
     source, output = save(tmp_path, model([node("MatMul", "x w")], {"w": weights(96, 64)})), tmp_path / "p.onnx"
-    np.savez(tmp_path / "fit.npz", x=x[:32])
+    np.savez(tmp_path / "fit.npz", x=x[:24])
     accuracy = report("prune", NM, source, "-o", output, "--calibration", tmp_path / "fit.npz")["accuracy"]
-    assert (accuracy["fitted_samples"], accuracy["measured_samples"], accuracy["held_back"]) == (28, 4, True)
-    assert accuracy["error"] == pytest.approx(output_error(source, output, {"x": x[32:]}), rel=0.15)
-    assert accuracy["error"] > 1.5 * output_error(source, output, {"x": x[:32]})
+    assert (accuracy["fitted_samples"], accuracy["measured_samples"], accuracy["held_back"]) == (21, 3, True)
+    assert accuracy["error"] == pytest.approx(output_error(source, output, {"x": x[24:]}), rel=0.15)
+    assert accuracy["error"] > 1.5 * output_error(source, output, {"x": x[:24]})
     same = ["--calibration", tmp_path / "fit.npz", "--eval", tmp_path / "fit.npz"]
     assert "holds the calibration samples" in refusal("prune", NM, source, "-o", output, *same)
 
