@@ -118,8 +118,9 @@ def fragile_mlp(folder, fragile, offset, depth=5):
     return Trial(folder, proto, {"x": random_weights(256, 32)}, {"x": random_weights(256, 32, seed=1)})
 
 
-def test_the_layer_that_hurts_stays_float_and_is_named(tmp_path):
-    trial = fragile_mlp(tmp_path, [2], offset=100)
+@pytest.mark.parametrize("offset", [100, 1000])
+def test_the_layer_that_hurts_stays_float_and_is_named(tmp_path, offset):
+    trial = fragile_mlp(tmp_path, [2], offset)
     found, error = quantize(trial)
     (kept,) = found["quantisation"]["kept_float"]
     sizes = [array.size for array in arrays(trial.proto).values() if array.ndim == 2]
@@ -131,6 +132,12 @@ def test_the_layer_that_hurts_stays_float_and_is_named(tmp_path):
     assert "kept layer2 in float" in text
 
 
+def test_a_layer_that_hurts_gravely_stays_float_though_it_is_large(tmp_path):
+    found, error = quantize(fragile_mlp(tmp_path, [2], offset=150, depth=3))
+    (kept,) = found["quantisation"]["kept_float"]
+    assert error < QUANTISED_ERROR and 0.15 < kept["damage"] < 0.3 and kept["macs"] == pytest.approx(1 / 3)
+
+
 def test_a_ruined_model_is_not_written(tmp_path):
     trial = fragile_mlp(tmp_path, [0, 1, 2], offset=1000, depth=3)
     trial.output.write_bytes(b"an earlier model")
@@ -139,6 +146,7 @@ def test_a_ruined_model_is_not_written(tmp_path):
     command = ["compile", "--whole-model", "--target=c", "--shape=x=1x32", "--quantize=i8", trial.source]
     assert "would ruin it" in refusal(*command, "-o", tmp_path / "out", *trial.samples)
     assert not (tmp_path / "out").exists()
+    assert report("quantize", trial.source, "-o", trial.output, *trial.samples, "--max-drop=100")["accuracy"]["error"] > 0.3
 
 
 def test_samples_that_are_unlike_those_measured_on_are_refused(tmp_path):

@@ -5,7 +5,7 @@
 //! 1. [`candidates`] finds the operators that can be rounded.
 //! 2. [`walk`] takes the samples through the model. At each product it has [`equalise`] even out the input's channels
 //!    and [`levels`] choose the input's range, and then it rounds the weights.
-//! 3. [`protect`] measures the result. It keeps the operators that hurt in float, or refuses a ruined model.
+//! 3. [`protect`] has a [`verdict`] on the result. It keeps the operators that hurt in float, or refuses a ruined model.
 //! 4. [`qdq`] makes the model that is written.
 
 mod candidates;
@@ -16,6 +16,7 @@ mod levels;
 mod protect;
 mod qdq;
 mod summary;
+mod verdict;
 mod walk;
 
 use std::sync::Arc;

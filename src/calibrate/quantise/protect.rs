@@ -4,6 +4,7 @@
 //! [damage](crate::calibrate::damage) for their size go back to float, and it is measured again.
 
 use super::cost::{OperatorSizes, Share};
+use super::verdict::{Verdict, harmful_error, judge};
 use super::walk::RoundedModel;
 use crate::calibrate::calibrator::Calibrator;
 use crate::calibrate::compare::Measurement;
@@ -13,14 +14,6 @@ use crate::calibrate::rounding::FloatOperator;
 use crate::error::{Error, Result};
 use crate::io::store::Edits;
 
-/// A model is harmed if an output has more error than this, or if it loses more points of top-1.
-const HARMFUL_ERROR: f64 = 0.05;
-const HARMFUL_POINTS: f64 = 1.0;
-/// A model is ruined if an output has more error than this.
-const RUINOUS_ERROR: f64 = 0.3;
-/// A model with a harmful error is also ruined if it loses more points than this.
-const RUINOUS_POINTS: f64 = 10.0;
-
 /// What may stay float in a model that is only harmed. It is then still mostly integer work, in a third of its bytes.
 const ALLOWANCE: Share = Share { work: 0.095, weights: 0.05 };
 /// An operator *hurts* if its damage alone is this share of what would harm the model, and more than a trifle.
@@ -28,45 +21,6 @@ const HURTFUL_SHARE: f64 = 0.4;
 const TRIFLING_DAMAGE: f64 = 0.005;
 /// An operator with no damage that is a number counts as having this much.
 const GREATEST_DAMAGE: f64 = 1e6;
-
-#[derive(Clone, Copy, PartialEq)]
-enum Verdict {
-    Good,
-    /// Worth a few operators in float, but fit to write.
-    Harmed,
-    /// Not fit to write: ruined, or past `--max-drop`.
-    Unfit,
-}
-
-fn judge(measured: &Measurement, max_drop: Option<f64>) -> Result<Verdict> {
-    let drop = AccuracyDrop::of(measured);
-    if let Some(limit) = max_drop {
-        let drop = drop.ok_or_else(|| Error::input("--max-drop needs a model that gives classes"))?;
-        return Ok(if drop.is_within(limit) { Verdict::Good } else { Verdict::Unfit });
-    }
-    let error = measured.error().unwrap_or(0.0);
-    Ok(if error > RUINOUS_ERROR || (error > HARMFUL_ERROR && sure_points(measured) > RUINOUS_POINTS) {
-        Verdict::Unfit
-    } else if error > harmful_error(measured) {
-        Verdict::Harmed
-    } else {
-        Verdict::Good
-    })
-}
-
-/// The points of top-1 that are lost, less their standard error.
-fn sure_points(measured: &Measurement) -> f64 {
-    AccuracyDrop::of(measured).map_or(0.0, |drop| drop.points - drop.standard_error)
-}
-
-/// The error that harms this model. Scores that share a large offset lose their points at a small error.
-fn harmful_error(measured: &Measurement) -> f64 {
-    let points = sure_points(measured);
-    match measured.error() {
-        Some(error) if points > HARMFUL_POINTS => HARMFUL_ERROR.min(error * HARMFUL_POINTS / points),
-        _ => HARMFUL_ERROR,
-    }
-}
 
 /// An operator that is rounded, and could be left in float.
 #[derive(Clone, Copy)]
@@ -173,7 +127,7 @@ impl Calibrator<'_> {
         let mut protected = None;
         while verdict != Verdict::Good {
             let has_moved = suspects.spare(Suspects::is_within_allowance)
-                || (verdict == Verdict::Unfit && suspects.spare(is_last_resort));
+                || (verdict >= Verdict::GravelyHarmed && suspects.spare(is_last_resort));
             if !has_moved {
                 break;
             }

@@ -1,0 +1,63 @@
+//! Judges a rounded model by how far its outputs are from those of the model before rounding.
+
+use crate::calibrate::compare::Measurement;
+use crate::calibrate::drop::AccuracyDrop;
+use crate::error::{Result, bail};
+
+/// The error of an output, and the lost points of top-1, past which a model gets each [`Verdict`].
+const HARMFUL_ERROR: f64 = 0.05;
+const HARMFUL_POINTS: f64 = 1.0;
+const GRAVE_ERROR: f64 = 0.15;
+const GRAVE_POINTS: f64 = 2.0;
+const RUINOUS_ERROR: f64 = 0.3;
+const RUINOUS_POINTS: f64 = 10.0;
+/// A limit of this many points allows any loss.
+const ALL_POINTS: f64 = 100.0;
+
+#[derive(Clone, Copy, PartialEq, PartialOrd)]
+pub(super) enum Verdict {
+    Good,
+    /// Worth a little of its work in float.
+    Harmed,
+    /// Worth much of its work in float, but still fit to write.
+    GravelyHarmed,
+    /// Not fit to write: ruined, or past `--max-drop`.
+    Unfit,
+}
+
+pub(super) fn judge(measured: &Measurement, max_drop: Option<f64>) -> Result<Verdict> {
+    let drop = AccuracyDrop::of(measured);
+    match (max_drop, drop) {
+        (None, _) => {}
+        (Some(ALL_POINTS..), _) => return Ok(Verdict::Good),
+        (Some(limit), Some(drop)) => return Ok(if drop.is_within(limit) { Verdict::Good } else { Verdict::Unfit }),
+        (Some(_), None) => bail!("--max-drop needs a model that gives classes"),
+    }
+    let error = measured.error().unwrap_or(0.0);
+    // Any vector has a greatest entry, so a drop with hardly any error may be that of a model with no classes.
+    let points = if error > HARMFUL_ERROR { sure_points(measured) } else { 0.0 };
+    let keeps_its_classes = drop.is_some_and(|drop| drop.points <= GRAVE_POINTS);
+    Ok(if error > RUINOUS_ERROR || points > RUINOUS_POINTS {
+        Verdict::Unfit
+    } else if (error > GRAVE_ERROR && !keeps_its_classes) || points > GRAVE_POINTS {
+        Verdict::GravelyHarmed
+    } else if error > harmful_error(measured) {
+        Verdict::Harmed
+    } else {
+        Verdict::Good
+    })
+}
+
+/// The points of top-1 that are lost, less their standard error.
+fn sure_points(measured: &Measurement) -> f64 {
+    AccuracyDrop::of(measured).map_or(0.0, |drop| drop.points - drop.standard_error)
+}
+
+/// The error that harms this model. Scores that share a large offset lose their points at a small error.
+pub(super) fn harmful_error(measured: &Measurement) -> f64 {
+    let points = sure_points(measured);
+    match measured.error() {
+        Some(error) if points > HARMFUL_POINTS => HARMFUL_ERROR.min(error * HARMFUL_POINTS / points),
+        _ => HARMFUL_ERROR,
+    }
+}
