@@ -6,7 +6,7 @@ import onnxruntime
 import pytest
 from calibration import Trial, distance, images, output_error, weights
 from harness import random_weights, refusal, report, spc
-from onnx_models import arrays, model, node
+from onnx_models import arrays, evaluate, integers, model, node, save
 from whole_model import assert_close_in_levels, programs
 
 # Eight bits lose about a hundredth on these small models.
@@ -73,6 +73,21 @@ def test_an_equalised_model_compiles_to_integer_products(tmp_path, activation, h
     for name, program in programs(trial.output, tmp_path, ["rv64-256", "c", "ime"], "--shape=x=1x4x8x8").items():
         assert_close_in_levels(program, trial.output, feeds, most=0.05, place=name)
     spc("verify", tmp_path / "rvv", trial.output)
+
+
+@pytest.mark.parametrize("bounds", ["zero", "zero six", "zero one", "minus six"])
+@pytest.mark.parametrize("least_factor", [1, 0.1, -1])
+def test_compiled_factors_after_a_clip_round_as_the_operators_do(tmp_path, bounds, least_factor):
+    tensors = {"zero": 0, "one": 1, "six": 6, "minus": -0.3, "s": 0.02, "t": 0.01}
+    tensors = {name: np.float32(number) for name, number in tensors.items()} | {"z": np.uint8(40)}
+    tensors |= {"w": integers(np.int8, 8, 16), "factors": np.linspace(least_factor, 5, 16, dtype=np.float32)}
+    nodes = [node("DequantizeLinear", "x s z", "X"), node("DequantizeLinear", "w t", "W"), node("MatMul", "X W", "p")]
+    nodes += [node("Clip", f"p {bounds}", "c"), node("Mul", "c factors", "e"), node("QuantizeLinear", "e s z")]
+    x = integers(np.uint8, 64, 8)
+    source = save(tmp_path, model(nodes, tensors, {"x": x}))
+    for name, program in programs(source, tmp_path, ["rv64-256"], "--shape=x=64x8").items():
+        differences = np.abs(np.int32(program({"x": x})["y"]) - evaluate(source, x=x))
+        assert differences.max() <= 1 and differences.mean() < 0.02, name
 
 
 def test_training_keeps_the_factors(tmp_path):

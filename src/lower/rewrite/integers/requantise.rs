@@ -1,7 +1,8 @@
 //! Makes quantising to bytes cheaper, by merging it with the arithmetic before it.
 //!
 //! After an integer product, `quantise(relu(sums * factor), scale)` becomes one product by `factor / scale`, a
-//! rounding, and a clamp whose lower bound does the work of the Relu.
+//! rounding, and a clamp whose lower bound does the work of the Relu. Factors that even out the channels join that
+//! product too.
 
 use super::inspect::{constant_number, float_operands, is_byte};
 use super::{IntegerRewriter, written_out};
@@ -32,8 +33,12 @@ impl IntegerRewriter<'_> {
         {
             return Ok(Some(source.x));
         }
-        rounding.absorb_bounds(&self.graph);
-        let LevelConversion { x, quantisation: Quantisation { scale, zero_point } } = rounding.conversion;
+        let factors = rounding.absorb_factors(&self.graph);
+        rounding.absorb_bounds(&self.graph, factors);
+        let LevelConversion { x, quantisation: Quantisation { mut scale, zero_point } } = rounding.conversion;
+        if let Some(factors) = factors {
+            scale = self.binary(Binary::Div, scale, factors)?;
+        }
         let steps = self.divided(x, scale)?;
         let bounds = (rounding.low.into(), rounding.high.into());
         let levels = round_and_clamp(&steps, zero_point.as_ref(), bounds, Element::F32, |op, operands| {
@@ -60,7 +65,7 @@ impl IntegerRewriter<'_> {
 
     /// `x / scale` as a product. If x is `a * factor` or `a * factor + bias`, its constants take the division.
     fn divided(&mut self, x: NodeId, scale: NodeId) -> Result<NodeId> {
-        if constant_number(&self.graph, scale).is_some() {
+        if self.graph.constant(scale).is_some() {
             if let Some([a, factor]) = with_constant(&self.graph, x, Binary::Mul) {
                 let factor = self.binary(Binary::Div, factor, scale)?;
                 return self.binary(Binary::Mul, a, factor);
@@ -113,23 +118,43 @@ impl Rounding {
         has_same_parameters && is_whole_range && graph.nodes[source.x].ty.element == element
     }
 
-    /// Rounding keeps the order of numbers, so a Relu or a Clip before it only narrows its bounds.
-    fn absorb_bounds(&mut self, graph: &Graph) {
-        if let Some((x, high)) = self.bound_before(graph, Binary::Min) {
-            self.conversion.x = x;
-            self.high = high.min(self.high).max(self.low);
+    /// If what is quantised is bounded and then multiplied by positive constants, takes those off and returns them.
+    fn absorb_factors(&mut self, graph: &Graph) -> Option<NodeId> {
+        let (scale, _) = constant_parameters(graph, self.conversion)?;
+        let [x, factors] = with_constant(graph, self.conversion.x, Binary::Mul)?;
+        let is_bounded = [Binary::Min, Binary::Max].iter().any(|&bound| with_constant(graph, x, bound).is_some());
+        let is_safe = |factor: &f32| *factor > 0.0 && (scale / factor).is_normal() && (factor / scale).is_normal();
+        let keeps_shape = graph.nodes[x].ty == graph.nodes[self.conversion.x].ty;
+        if !is_bounded || !keeps_shape || !graph.constant(factors)?.values().iter().all(is_safe) {
+            return None;
         }
-        if let Some((x, low)) = self.bound_before(graph, Binary::Max) {
+        self.conversion.x = x;
+        Some(factors)
+    }
+
+    /// Rounding keeps the order of numbers, so a Relu or a Clip before it only narrows its bounds.
+    fn absorb_bounds(&mut self, graph: &Graph, factors: Option<NodeId>) {
+        if let Some((x, high)) = self.bound_before(graph, Binary::Min, factors) {
             self.conversion.x = x;
-            self.low = low.max(self.low).min(self.high);
+            self.high = high;
+        }
+        if let Some((x, low)) = self.bound_before(graph, Binary::Max, factors) {
+            self.conversion.x = x;
+            self.low = low;
         }
     }
 
     /// If what is quantised is the minimum or the maximum of a node and a constant: that node, and the constant's level.
-    fn bound_before(&self, graph: &Graph, function: Binary) -> Option<(NodeId, f32)> {
+    ///
+    /// The level must be the same under each of the `factors`.
+    fn bound_before(&self, graph: &Graph, function: Binary, factors: Option<NodeId>) -> Option<(NodeId, f32)> {
         let (scale, zero_point) = constant_parameters(graph, self.conversion)?;
         let [x, bound] = float_operands(graph, self.conversion.x, function)?;
         let bound = constant_number(graph, bound).filter(|bound| !bound.is_nan())?;
-        Some((x, (bound / scale).round_ties_even() + zero_point))
+        let factors: &[f32] = factors.and_then(|factors| graph.constant(factors)).map_or(&[1.0], Tensor::values);
+        let level_under =
+            |factor: &f32| ((bound * factor / scale).round_ties_even() + zero_point).min(self.high).max(self.low);
+        let level = level_under(factors.first()?);
+        factors.iter().all(|factor| level_under(factor) == level).then_some((x, level))
     }
 }
