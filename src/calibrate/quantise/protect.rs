@@ -17,7 +17,7 @@ use crate::io::store::Edits;
 /// What may stay float in a model that is only harmed. It is then still mostly integer work, in a third of its bytes.
 const ALLOWANCE: Share = Share { work: 0.095, weights: 0.05 };
 /// An operator *hurts* if its damage alone is this share of what would harm the model, and more than a trifle.
-const HURTFUL_SHARE: f64 = 0.4;
+const HURTFUL_SHARE: f64 = 0.6;
 const TRIFLING_DAMAGE: f64 = 0.005;
 /// An operator with no damage that is a number counts as having this much.
 const GREATEST_DAMAGE: f64 = 1e6;
