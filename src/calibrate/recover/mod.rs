@@ -3,6 +3,7 @@
 //! A step's samples are cut into *shards* that fit a core's cache. Neither the shards nor the order in which their
 //! gradients are added depends on the threads, and so no bit of the result does.
 
+mod adam;
 mod distiller;
 mod loss;
 mod orthogonal;

@@ -1,11 +1,12 @@
 //! The tensors that are trained: which they are, and how a gradient moves them.
 //!
-//! The optimiser is Adam, from "Adam: A Method for Stochastic Optimization" by Kingma and Ba, or else Muon. It moves
-//! *latent* values in f32, while the model runs on those values as they will be stored. That is the straight-through
-//! estimator, with which many steps that are each too small to survive rounding still add up.
+//! The optimiser is Adam, or else Muon. It moves *latent* values in f32, while the model runs on those values as they
+//! will be stored. That is the straight-through estimator, with which many steps that are each too small to survive
+//! rounding still add up.
 
 use std::collections::HashSet;
 
+use super::adam::{self, AdamRow, MEAN_DECAY};
 use super::orthogonal;
 use crate::calibrate::calibrator::{Calibrator, PruningRun};
 use crate::error::Result;
@@ -19,12 +20,11 @@ const RATE: f32 = 0.01;
 /// Muon takes only this share of the rate. Its step moves a typical weight by the whole rate, and Adam's moves most
 /// weights by much less.
 const MUON_SHARE: f32 = 0.15;
+/// A layer that has more inputs than the samples give it vectors, as a classifier has, would learn them by heart. So it
+/// takes only this share of the rate.
+const UNDERDETERMINED_SHARE: f32 = 0.1;
 /// A bias or a gain counts as at least this large, since one of zeros would otherwise never move.
 const LEAST_SIZE: f32 = 0.01;
-/// Adam's β1, β2 and ε. Muon's momentum is β1 too.
-const MEAN_DECAY: f32 = 0.9;
-const SQUARE_DECAY: f32 = 0.999;
-const EPSILON: f32 = 1e-12;
 
 /// A tensor that is trained, with its optimiser's state.
 pub(super) struct Parameter {
@@ -42,8 +42,8 @@ pub(super) struct Parameter {
     /// How the values are rounded to bytes, if the model is quantised.
     rounding: Option<ByteRounding>,
     rate: f32,
-    /// For each value, the running means of its derivative and of the derivative's square.
-    moments: Vec<[f32; 2]>,
+    /// The running means of the derivatives, and those of their squares.
+    moments: [Vec<f32>; 2],
     /// How many steps those means have had.
     steps: i32,
     uses_muon: bool,
@@ -98,6 +98,15 @@ impl Parameter {
         used
     }
 
+    /// Goes back to these values, and forgets the steps so far.
+    pub fn restart(&mut self, values: &[f32]) {
+        self.latent.copy_from_slice(values);
+        for moments in &mut self.moments {
+            moments.fill(0.0);
+        }
+        self.steps = 0;
+    }
+
     /// The tensor's rows and columns, if it is the weights of a layer and has more than one of each.
     fn matrix(&self) -> Option<(usize, usize)> {
         let rows = *self.dense.shape().first().filter(|&&rows| self.is_masked && 1 < rows && rows < self.count())?;
@@ -116,11 +125,11 @@ impl Parameter {
 
     /// Takes a step along the orthogonalised gradient with Nesterov's momentum. Zeros take no part.
     fn descend_by_muon(&mut self, gradient: &[f32], share: f32, (rows, cols): (usize, usize)) {
-        let with_momentum = |((value, [mean, _]), &derivative): ((&f32, &mut [f32; 2]), &f32)| {
+        let with_momentum = |((value, mean), &derivative): ((&f32, &mut f32), &f32)| {
             *mean = MEAN_DECAY * *mean + derivative;
             if *value == 0.0 { 0.0 } else { MEAN_DECAY * *mean + derivative }
         };
-        let values = self.latent.iter().zip(&mut self.moments).zip(gradient).map(with_momentum).collect();
+        let values = self.latent.iter().zip(&mut self.moments[0]).zip(gradient).map(with_momentum).collect();
         let mut direction = Dense { rows, cols, values };
         orthogonal::orthogonalise(&mut direction);
         let size = (dot(&direction.values, &direction.values) / self.count() as f32).sqrt().max(f32::MIN_POSITIVE);
@@ -144,14 +153,15 @@ impl Parameter {
             return self.descend_by_muon(gradient, share, matrix);
         }
         self.steps += 1;
-        // The rate includes Adam's correction for means that started at zero.
-        let rate =
-            share * self.rate * (1.0 - SQUARE_DECAY.powi(self.steps)).sqrt() / (1.0 - MEAN_DECAY.powi(self.steps));
-        for ((value, [mean, square]), &derivative) in self.latent.iter_mut().zip(&mut self.moments).zip(gradient) {
-            *mean = MEAN_DECAY * *mean + (1.0 - MEAN_DECAY) * derivative;
-            *square = SQUARE_DECAY * *square + (1.0 - SQUARE_DECAY) * derivative * derivative;
-            let moved = *value - rate * *mean / (square.sqrt() + EPSILON);
-            *value = if self.is_masked && *value == 0.0 { *value } else { moved };
+        let rate = share * self.rate * adam::correction(self.steps);
+        let is_filter = self.is_masked && self.dense.shape().len() > 2;
+        let width = if is_filter { self.count() / self.dense.shape()[0] } else { self.count() }.max(1);
+        let [means, squares] = &mut self.moments;
+        let moments = means.chunks_mut(width).zip(squares.chunks_mut(width));
+        for ((values, gradient), (means, squares)) in
+            self.latent.chunks_mut(width).zip(gradient.chunks(width)).zip(moments)
+        {
+            adam::descend(AdamRow { values, means, squares, is_masked: self.is_masked }, gradient, rate, is_filter);
         }
     }
 }
@@ -193,6 +203,9 @@ pub(super) fn find_parameters(
     let program = calibrator.model.program;
     let network = program.network();
     let may_adapt = adaptable_operators(calibrator, is_trained);
+    let vectors = calibrator.vectors_per_sample()?;
+    let samples = calibrator.batches.fitted_samples as f64;
+    let is_underdetermined = |layer: usize| vectors[layer] * samples < calibrator.weights.layers[layer].cols as f64;
     let mut parameters = Vec::new();
     for (index, stored) in network.stored.iter().enumerate() {
         if stored.is_literal {
@@ -213,6 +226,11 @@ pub(super) fn find_parameters(
 
         let latent = program.load(index, &start.edits)?.values::<f32>().to_vec();
         let size = root_mean_square_of_nonzeros(&latent);
+        let scale = match layers.first() {
+            Some(&layer) if is_underdetermined(layer) => UNDERDETERMINED_SHARE * size,
+            Some(_) => size,
+            None => size.max(LEAST_SIZE),
+        };
         let is_quantised = layers.iter().any(|&layer| start.is_quantised(layer));
         parameters.push(Parameter {
             stored: index,
@@ -221,8 +239,8 @@ pub(super) fn find_parameters(
             is_masked: is_weights,
             dtype,
             rounding: is_quantised.then(|| ByteRounding::of(&latent, program.rows_of_elements(slot))),
-            rate: RATE * if is_weights { size } else { size.max(LEAST_SIZE) },
-            moments: vec![[0.0; 2]; latent.len()],
+            rate: RATE * scale,
+            moments: [vec![0.0; latent.len()], vec![0.0; latent.len()]],
             steps: 0,
             uses_muon: false,
             latent,
