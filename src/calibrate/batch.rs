@@ -65,6 +65,11 @@ impl Batch {
         self.items.get(&wire)?.value().ok()?.tensor()
     }
 
+    /// The tensor for each of the network's inputs, of a batch that has not started to run.
+    pub fn inputs(&self, network: &Network) -> impl Iterator<Item = Tensor> {
+        network.inputs.iter().map(|port| self.tensor(port.wire).expect("every input has samples").clone())
+    }
+
     /// The bytes of the tensors that the batch holds.
     pub fn bytes(&self) -> usize {
         self.items.keys().filter_map(|&wire| self.tensor(wire)).map(|tensor| tensor.ty.bytes()).sum()

@@ -1,33 +1,29 @@
 //! Knowledge distillation: the loss and its gradient for the pruned model, the *student*, against the dense *teacher*.
 //!
 //! Both are lowered to graphs whose inputs are the model's and then the parameters, and whose outputs are what the loss
-//! reads. Besides the model's outputs those are *hints*: the running sums of a residual network, which give the early
-//! layers a target close to them. If the model is quantised, the student rounds its activations too.
+//! reads. If the model is quantised, the student rounds its activations too.
 
 use std::cell::RefCell;
 use std::collections::HashMap;
 use std::sync::{Arc, Mutex};
 
-use super::loss::Loss;
 use super::parameters::Parameter;
+use super::terms::{LossTerm, loss_terms};
 use crate::calibrate::batch::Batch;
 use crate::calibrate::calibrator::{Calibrator, PruningRun};
 use crate::calibrate::rounding::Rounding;
 use crate::error::Result;
 use crate::graph::operators::{Interpreter, Item};
-use crate::graph::{Builder, Graph, Network, NodeId, Op, Tensor, Type, Value, WireId};
+use crate::graph::{Builder, Graph, NodeId, Op, Tensor, Type, Value, WireId};
 use crate::io::store::Edits;
 use crate::matrix::Element;
 
-/// The weight in the loss of all the hints together. The outputs together have 1.
-const HINT_WEIGHT: f32 = 0.2;
-
-/// A value that the student should give as the teacher does.
-struct LossTerm {
-    wire: WireId,
-    loss: Loss,
-    /// A hint only guides the training, and does not judge it.
-    is_hint: bool,
+/// How far the student is from the teacher.
+#[derive(Clone, Copy, Default)]
+pub(super) struct Losses {
+    pub outputs: f64,
+    /// With the hints, which makes it far less noisy on few samples.
+    pub all: f64,
 }
 
 #[derive(Clone, Copy, PartialEq, Eq, Hash)]
@@ -68,10 +64,6 @@ pub(super) struct Distiller<'a> {
     constants: Mutex<HashMap<(usize, Side), Tensor>>,
 }
 
-fn output_nodes(graph: &Graph) -> Vec<NodeId> {
-    graph.outputs.iter().map(|output| output.node).collect()
-}
-
 /// Where a MatMul's right operand is a transpose, makes the MatMul read the original matrix, so that no copy is made.
 fn absorb_transposes(mut graph: Graph) -> Graph {
     for id in 0..graph.nodes.len() {
@@ -85,42 +77,6 @@ fn absorb_transposes(mut graph: Graph) -> Graph {
         }
     }
     graph.without_unused()
-}
-
-/// Returns a term for each of the model's outputs, and then one for each hint.
-fn loss_terms(calibrator: &Calibrator<'_>) -> Vec<LossTerm> {
-    let model = &calibrator.model;
-    let task = calibrator.batches.task;
-    let outputs = model.outputs();
-    let mut terms = if task.is_language_model {
-        vec![output_term(model.network(), outputs[task.output], Loss::Divergence)]
-    } else {
-        outputs.into_iter().map(|wire| output_term(model.network(), wire, Loss::Squared)).collect()
-    };
-    let taps = (0..calibrator.weights.layers.len()).filter_map(|layer| model.traced.tap(layer).ok());
-    let mut sums: Vec<WireId> = taps.filter_map(|tap| tap.residual).collect();
-    sums.sort_unstable();
-    sums.dedup();
-    terms.extend(sums.into_iter().map(|wire| LossTerm { wire, loss: Loss::Squared, is_hint: true }));
-    terms
-}
-
-/// Returns the term for an output.
-///
-/// If the output comes from a Softmax, a Sigmoid or an ArgMax, the term compares that operator's input instead, which
-/// says more than its result does.
-fn output_term(network: &Network, mut wire: WireId, mut loss: Loss) -> LossTerm {
-    while let Some(producer) = network.producer(wire)
-        && let Some(input) = producer.input(0)
-    {
-        match producer.kind.as_str() {
-            "Softmax" | "LogSoftmax" if loss == Loss::Squared => loss = Loss::CentredSquared,
-            "Identity" | "Sigmoid" | "ArgMax" => {}
-            _ => break,
-        }
-        wire = input;
-    }
-    LossTerm { wire, loss, is_hint: false }
 }
 
 impl TrainingGraphs {
@@ -147,7 +103,7 @@ impl TrainingGraphs {
     /// Finds how many parameters the gradient of the outputs gets to, and what keeps it from the others.
     pub fn reach(&self) -> GradientReach {
         let graph = &self.student;
-        let is_reached = graph.reached_from(&output_nodes(graph)[..self.outputs]);
+        let is_reached = graph.reached_from(&graph.output_nodes()[..self.outputs]);
         let (reached, others): (Vec<NodeId>, Vec<NodeId>) = self.parameters.iter().partition(|&&id| is_reached[id]);
         let is_smooth = graph.smooth_in(&others);
         let blocks = |&id: &NodeId| !is_smooth[id] && graph.nodes[id].inputs.iter().any(|&input| is_smooth[input]);
@@ -170,14 +126,9 @@ impl<'a> Distiller<'a> {
         }
     }
 
-    fn inputs(&self, batch: &Batch) -> impl Iterator<Item = Tensor> {
-        let ports = self.calibrator.model.network().inputs.iter();
-        ports.map(|port| batch.tensor(port.wire).expect("every input has samples").clone())
-    }
-
     /// Returns the graphs for the batch's shapes, and lowers them if those are new.
     pub fn graphs(&self, batch: &Batch) -> Result<Arc<TrainingGraphs>> {
-        let types: Vec<Type> = self.inputs(batch).map(|tensor| tensor.ty).collect();
+        let types: Vec<Type> = batch.inputs(self.calibrator.model.network()).map(|tensor| tensor.ty).collect();
         let cache = || self.graphs_by_shape.lock().expect("no thread panics while it holds the graphs");
         if let Some(graphs) = cache().get(&types) {
             return Ok(graphs.clone());
@@ -232,9 +183,7 @@ impl<'a> Distiller<'a> {
             let wires = (0..network.wires.len()).filter(|&wire| network.wires[wire].stored == Some(*stored));
             interpreter.items.extend(wires.map(|wire| (wire, item.clone())));
         }
-        let items = interpreter.compute(&self.terms.iter().map(|term| term.wire).collect::<Vec<_>>())?;
-        let outputs = items.iter().map(|item| Ok((String::new(), item.value()?.clone()))).collect::<Result<_>>()?;
-        drop(interpreter);
+        let outputs = interpreter.unnamed_outputs(&self.terms.iter().map(|term| term.wire).collect::<Vec<_>>())?;
         Ok(absorb_transposes(builder.finish(outputs)))
     }
 
@@ -242,40 +191,39 @@ impl<'a> Distiller<'a> {
     fn run_teacher(&self, batch: &Batch) -> Result<(Arc<TrainingGraphs>, Vec<Tensor>)> {
         let graphs = self.graphs(batch)?;
         let dense = self.parameters.iter().map(|(_, dense)| dense.clone());
-        let inputs: Vec<Tensor> = self.inputs(batch).chain(dense).collect();
+        let inputs: Vec<Tensor> = batch.inputs(self.calibrator.model.network()).chain(dense).collect();
         let expected = graphs.teacher.evaluate(&inputs)?;
         Ok((graphs, expected))
     }
 
     fn student_inputs(&self, batch: &Batch, values: &[Tensor]) -> Vec<Tensor> {
-        self.inputs(batch).chain(values.iter().cloned()).collect()
+        batch.inputs(self.calibrator.model.network()).chain(values.iter().cloned()).collect()
     }
 
-    /// Returns the mean loss of the outputs, without the hints, when the parameters have `values`.
-    pub fn loss(&self, batch: &Batch, values: &[Tensor]) -> Result<f64> {
+    /// Returns the losses when the parameters have `values`.
+    pub fn losses(&self, batch: &Batch, values: &[Tensor]) -> Result<Losses> {
         let (graphs, expected) = self.run_teacher(batch)?;
         let found = graphs.student.evaluate(&self.student_inputs(batch, values))?;
-        // The weight scales only the gradient, which is not used here.
-        let weight = 1.0;
-        let loss_of = |term: usize| {
-            let (loss, _gradient) =
-                self.terms[term].loss.with_gradient(&batch.facts, &expected[term], &found[term], weight);
-            loss
-        };
-        let floterm_gradients = (0..graphs.outputs).filter(|&term| found[term].element() == Element::F32);
-        Ok(floterm_gradients.map(loss_of).sum::<f64>() / graphs.outputs as f64)
+        let mut losses = Losses::default();
+        for ((term, expected), found) in self.terms.iter().zip(&expected).zip(&found) {
+            if expected.element() == Element::F32 {
+                let (loss, _gradient) = term.loss.with_gradient(&batch.facts, expected, found, term.weight);
+                let weighted = f64::from(term.weight) * loss;
+                losses.all += weighted;
+                losses.outputs += if term.is_hint { 0.0 } else { weighted };
+            }
+        }
+        Ok(losses)
     }
 
     /// Returns the gradient of the whole loss for each parameter that it gets to, by backpropagation.
     pub fn gradients(&self, batch: &Batch, values: &[Tensor]) -> Result<Vec<Option<Tensor>>> {
         let (graphs, expected) = self.run_teacher(batch)?;
         let results = graphs.student.evaluate_all(&self.student_inputs(batch, values))?;
-        let hints = self.terms.len() - graphs.outputs;
         let mut term_gradients = Vec::new();
-        for ((term, node), expected) in self.terms.iter().zip(output_nodes(&graphs.student)).zip(&expected) {
+        for ((term, node), expected) in self.terms.iter().zip(graphs.student.output_nodes()).zip(&expected) {
             if expected.element() == Element::F32 {
-                let weight = if term.is_hint { HINT_WEIGHT / hints as f32 } else { 1.0 / graphs.outputs as f32 };
-                let (_, gradient) = term.loss.with_gradient(&batch.facts, expected, &results[node], weight);
+                let (_, gradient) = term.loss.with_gradient(&batch.facts, expected, &results[node], term.weight);
                 term_gradients.push((node, gradient));
             }
         }

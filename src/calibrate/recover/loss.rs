@@ -16,7 +16,7 @@ pub(super) enum Loss {
 }
 
 /// Subtracts the mean from each value. The infinities of a mask do not count toward the mean.
-fn centre(values: &mut [f32]) {
+pub(in crate::calibrate) fn centre(values: &mut [f32]) {
     let unmasked = || values.iter().filter(|value| !value.is_infinite());
     let mean = unmasked().sum::<f32>() / unmasked().count().max(1) as f32;
     for value in values.iter_mut() {

@@ -9,26 +9,24 @@ mod loss;
 mod orthogonal;
 mod parameters;
 mod schedule;
+mod terms;
+mod trainer;
 
-use super::augment;
-use super::batch::Batch;
 use super::calibrator::{Calibrator, PruningRun};
 use crate::error::{Context, ErrorKind, Result};
-use crate::graph::Tensor;
-use crate::parallel;
-use crate::random::Random;
 use distiller::Distiller;
+pub(super) use loss::centre;
 use parameters::{Parameter, find_parameters};
 use schedule::TrainingSchedule;
+pub(super) use terms::scores_behind;
+use trainer::{Checkpoint, Outcome, Trainer};
 
-/// How many times in a training the loss on the held-back samples is computed.
-const CHECKS: usize = 12;
-/// In floats for each parameter: the dense, the latent, the used and the best value, Adam's two sums, and some gradients.
-const FLOATS_PER_PARAMETER: u128 = 10;
+/// In floats for each parameter: the dense, first, latent, used and best value, Adam's two sums, and some gradients.
+const FLOATS_PER_PARAMETER: u128 = 11;
 
 #[derive(Clone, Copy)]
 pub(crate) struct RecoveryOptions {
-    /// How many steps to train for. By default as many as suit the model's size.
+    /// How many steps to train for. By default as many as suit the model's size, or only a few if they do not help.
     pub steps: Option<usize>,
     /// Whether the samples that are measured on may choose the best step. Those of `--eval` only accept the last.
     pub holds_back: bool,
@@ -39,15 +37,6 @@ pub(super) struct Trained {
     pub run: PruningRun,
     pub steps: usize,
 }
-
-/// The values of the parameters after some steps.
-struct Checkpoint {
-    values: Vec<Tensor>,
-    steps: usize,
-}
-
-/// The gradient of each parameter, if it has one.
-type Gradients = Vec<Option<Tensor>>;
 
 impl Calibrator<'_> {
     /// Trains the layers that `is_trained`, for one in `step_divisor` of the steps.
@@ -95,9 +84,17 @@ impl Calibrator<'_> {
                 parameter.use_muon();
             }
         }
-        let best = self.train(&distiller, &mut parameters, &schedule, options).at(&self.weights.label)?;
-        let Some(Checkpoint { values, steps }) = best else {
-            return give_up("no step lowered the error on the held-back samples", start);
+        let trainer = Trainer { calibrator: self, distiller: &distiller, schedule: &schedule, options };
+        let Checkpoint { values, steps } = match trainer.train(&mut parameters).at(&self.weights.label)? {
+            Outcome::Improved(best) => best,
+            Outcome::NoBetter => return give_up("no step lowered the error on the held-back samples", start),
+            Outcome::StoppedEarly(steps) => {
+                let reason = format!(
+                    "it stopped early: {steps} steps at falling rates did not lower the error on the held-back samples; \
+                     --recover-steps N makes it go on"
+                );
+                return give_up(&reason, start);
+            }
         };
 
         let run = start.clone();
@@ -117,79 +114,4 @@ impl Calibrator<'_> {
         }
         Ok(Trained { run, steps })
     }
-
-    /// Runs the steps of gradient descent. Returns the best checkpoint, unless none is better than the start.
-    fn train(
-        &self,
-        distiller: &Distiller<'_>,
-        parameters: &mut [Parameter],
-        schedule: &TrainingSchedule,
-        options: RecoveryOptions,
-    ) -> Result<Option<Checkpoint>> {
-        let stage = self.weights.options.progress.stage("recovering", schedule.steps);
-        let used_values = |parameters: &[Parameter]| parallel::map(parameters.iter(), Parameter::used);
-        let steps_per_check = schedule.steps.div_ceil(CHECKS);
-        let mut random = Random(0);
-        let mut values = used_values(parameters);
-        let mut best = None;
-        let mut least_loss = mean_loss(distiller, self.measured(), &values)?;
-        let mut latest_loss = least_loss;
-        for step in 0..schedule.steps {
-            let draw_shard = |_| augment::draw(self.fitted(), schedule.shard_size, &mut random);
-            let shards: Vec<Batch> = (0..schedule.shards).map(draw_shard).collect();
-            let gradients = summed_gradients(distiller, &shards, &values)?;
-            parallel::for_each(parameters.iter_mut().zip(gradients), |(parameter, gradient)| {
-                if let Some(gradient) = &gradient {
-                    parameter.descend(gradient.values(), schedule.rate(step));
-                }
-            });
-            values = used_values(parameters);
-
-            let steps_left = schedule.steps - 1 - step;
-            if steps_left.is_multiple_of(steps_per_check) {
-                latest_loss = mean_loss(distiller, self.measured(), &values)?;
-                if latest_loss < least_loss && (options.holds_back || steps_left == 0) {
-                    least_loss = latest_loss;
-                    best = Some(Checkpoint { values: values.clone(), steps: step + 1 });
-                }
-            }
-            stage.advance_with(1, format_args!("held-back error {:.4}", latest_loss.sqrt()));
-        }
-        Ok(best)
-    }
-}
-
-/// Returns the mean loss over the samples of `batches`, when the parameters have `values`.
-fn mean_loss(distiller: &Distiller<'_>, batches: &[Batch], values: &[Tensor]) -> Result<f64> {
-    let losses: Vec<Result<f64>> = parallel::map(batches.iter(), |batch| distiller.loss(batch, values));
-    let mut sum = 0.0;
-    let mut samples = 0.0;
-    for (loss, batch) in losses.into_iter().zip(batches) {
-        sum += loss? * batch.facts.samples as f64;
-        samples += batch.facts.samples as f64;
-    }
-    Ok(sum / samples)
-}
-
-/// Adds the gradients of the shards as a tree, which holds few of them at a time.
-fn summed_gradients(distiller: &Distiller<'_>, shards: &[Batch], values: &[Tensor]) -> Result<Gradients> {
-    if let [only] = shards {
-        return distiller.gradients(only, values);
-    }
-    let (left, right) = shards.split_at(shards.len() / 2);
-    let (left, right) =
-        rayon::join(|| summed_gradients(distiller, left, values), || summed_gradients(distiller, right, values));
-    let mut sums = left?;
-    for (sum, more) in sums.iter_mut().zip(right?) {
-        match (sum.as_mut(), more) {
-            (Some(sum), Some(more)) => {
-                for (a, b) in sum.values_mut::<f32>().iter_mut().zip(more.values::<f32>()) {
-                    *a += b;
-                }
-            }
-            (None, more) => *sum = more,
-            (_, None) => {}
-        }
-    }
-    Ok(sums)
 }

@@ -58,6 +58,11 @@ impl<'a> Interpreter<'a> {
         Ok(outputs)
     }
 
+    /// What `targets` carry, as the outputs of a graph that is only evaluated.
+    pub fn unnamed_outputs(mut self, targets: &[WireId]) -> Result<Vec<(String, Value)>> {
+        self.compute(targets)?.iter().map(|item| Ok((String::new(), item.value()?.clone()))).collect()
+    }
+
     /// Runs operators in this order. What a wire carries is dropped after its last use, unless it `is_kept`.
     pub fn run(&mut self, order: &[usize], is_kept: &dyn Fn(WireId) -> bool) -> Result<()> {
         let network = self.network;
