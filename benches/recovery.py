@@ -25,7 +25,7 @@ sys.path.insert(0, str(ROOT / "tests/e2e"))
 
 from whole_model import Samples, quantization
 
-STEP_SAMPLES, TIMED_STEPS = 32, 150
+STEP_SAMPLES, SHORT_STEPS, TIMED_STEPS = 32, 100, 150
 STAGES = [(16, 16, 1), (16, 32, 2), (32, 64, 2)]
 
 
@@ -91,6 +91,7 @@ def others(scratch: Path) -> None:
 def torch_step_seconds() -> float:
     """A network of the same shapes, with its teacher, its masks and Adam, in the faster of the two memory formats."""
     torch = importlib.import_module("torch")
+    torch.set_num_threads(1)
     relu, conv = torch.relu, torch.nn.Conv2d
 
     def network(layout: Any) -> Any:
@@ -112,7 +113,7 @@ def torch_step_seconds() -> float:
         masks = [torch.rand_like(tensor).round() for tensor in student.parameters()]
         x, times = torch.rand(STEP_SAMPLES, 3, 32, 32).to(memory_format=layout), []
         for _ in range(TIMED_STEPS):
-            start = time.perf_counter()
+            start = time.process_time()
             with torch.no_grad():
                 expected = forward(teacher, x)
             adam.zero_grad()
@@ -120,19 +121,19 @@ def torch_step_seconds() -> float:
             for tensor, mask in zip(student.parameters(), masks, strict=True):
                 tensor.grad *= mask
             adam.step()
-            times.append(time.perf_counter() - start)
+            times.append(time.process_time() - start)
         return float(np.median(times))
 
     return min(map(seconds, (torch.contiguous_format, torch.channels_last)))
 
 
 def step(scratch: Path) -> None:
-    """spc's time is the difference between a long run and a short one, so it includes its checks of the error."""
+    """CPU time on one thread. spc's is the difference between a long run and a short one, so it includes its checks."""
     np.savez(few := scratch / "few.npz", allow_pickle=False, **{k: v[:64] for k, v in images("calibration").items()})
-    options = ["--nm=2:4", "--method=magnitude", "--recover", f"--calibration={few}"]
+    options = ["--nm=2:4", "--method=magnitude", "--recover", f"--calibration={few}", "--threads=1"]
     short, long = (
-        prune(resnet8(), scratch / "pruned.onnx", *options, f"--recover-steps={steps}")[1][0]
-        for steps in (12, 12 + TIMED_STEPS)
+        prune(resnet8(), scratch / "pruned.onnx", *options, f"--recover-steps={steps}")[1][1]
+        for steps in (SHORT_STEPS, SHORT_STEPS + TIMED_STEPS)
     )
     own, peer = (long - short) / TIMED_STEPS, torch_step_seconds()
     row = [f"ResNet-8, {STEP_SAMPLES} images", f"{1000 * own:.0f} ms", f"{1000 * peer:.0f} ms", f"{peer / own:.2f}"]
