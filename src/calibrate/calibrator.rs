@@ -3,12 +3,13 @@
 //! Two streams go through the graph in step, one through the dense model and one through the pruned. A
 //! [`Supply`](super::supply::Supply) says which samples they carry.
 
-use std::sync::Arc;
+use std::sync::{Arc, OnceLock};
 
 use super::LayerOutcome;
 use super::batch::Batch;
 use super::batches::Batches;
 use super::compare::Measurement;
+use super::influence::Influences;
 use super::rounding::{Quantising, Rounding};
 use super::stream::{Stream, TracedModel};
 use crate::error::{Context, Result};
@@ -26,6 +27,8 @@ pub(crate) struct Calibrator<'a> {
     pub(super) quantising: Option<&'a Quantising>,
     /// For each layer, the coarser type that a build will round it to. The errors include that.
     pub(super) stored_as: &'a [Option<Dtype>],
+    /// They are found when a layer first needs them.
+    pub(super) influences: OnceLock<Influences>,
 }
 
 /// The model, pruned one way.
@@ -48,7 +51,14 @@ impl PruningRun {
 
 impl<'a> Calibrator<'a> {
     pub fn new(weights: &'a Weights, batches: &'a Batches) -> Self {
-        Self { weights, model: TracedModel::new(weights), batches, quantising: None, stored_as: &[] }
+        Self {
+            weights,
+            model: TracedModel::new(weights),
+            batches,
+            quantising: None,
+            stored_as: &[],
+            influences: OnceLock::new(),
+        }
     }
 
     pub(super) fn fitted(&self) -> &'a [Batch] {
@@ -119,6 +129,10 @@ impl<'a> Calibrator<'a> {
                 }
                 let sums = statistics.insert(self.blank_statistics(index, recipe.method)?);
                 self.gather(index, &tap, &sparse.batches, targets, sums).at(weights.place(index))?;
+                // Under N:M each row keeps as many weights as any other.
+                if recipe.method == Method::Refit && recipe.sparsity.share().is_some() {
+                    sums.influences = self.influences_of(index).at(&weights.label)?;
+                }
             }
             self.prune_layer(index, recipe, statistics.as_ref(), &run.edits, &mut run.layers[index])?;
             run.edits.spill()?;

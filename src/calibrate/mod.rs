@@ -21,6 +21,7 @@ mod driver;
 mod drop;
 mod feeds;
 mod images;
+mod influence;
 mod inputs;
 mod leaders;
 mod limit;

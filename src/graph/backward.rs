@@ -74,12 +74,13 @@ impl Graph {
             }
         }
         for (id, node) in self.nodes.iter().enumerate().rev() {
-            // Results and gradients are dropped as the walk passes them. Only the leaves keep their gradients.
+            // Results and gradients are dropped as the walk passes them. Only the sources keep their gradients.
             let result = &results.pop().expect("each node has a result");
             if node.inputs.is_empty() {
                 continue;
             }
-            let Some(gradient) = &gradients[id].take() else { continue };
+            let gradient = if sources.contains(&id) { gradients[id].clone() } else { gradients[id].take() };
+            let Some(gradient) = &gradient else { continue };
             let operands: Vec<Value> = node.inputs.iter().map(|&input| results[input].clone()).collect();
             let backward = Backward { builder, op: &node.op, operands: &operands, result, gradient };
             for (position, &input) in node.inputs.iter().enumerate() {

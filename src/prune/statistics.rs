@@ -24,6 +24,8 @@ pub(crate) struct Statistics {
     pub(super) spread: Option<Spread>,
     /// The same sums over some of the samples, on which a fit to the others can be judged.
     pub(super) validation: Option<Box<Self>>,
+    /// How much an error in each output counts, unless all count the same.
+    pub influences: Option<Vec<f32>>,
 }
 
 /// The moments of a layer's outputs.
@@ -46,7 +48,7 @@ impl Statistics {
         let gram_bytes = size_of::<f32>() as u128 * cols as u128 * cols as u128;
         limits.check_memory(&format!("--method {method}"), copies * gram_bytes)?;
         let lower_gram = (copies > 0).then(|| zeros(cols, cols));
-        Ok(Self { inputs: Moments::new(cols), lower_gram, aim: None, spread: None, validation: None })
+        Ok(Self { inputs: Moments::new(cols), lower_gram, aim: None, spread: None, validation: None, influences: None })
     }
 
     /// Adds more rows of X, and of Y if there is one.
@@ -77,6 +79,7 @@ impl Statistics {
             aim: self.aim.clone(),
             spread: None,
             validation: None,
+            influences: None,
         };
         self.validation = Some(Box::new(part));
     }
@@ -93,6 +96,7 @@ impl Statistics {
             aim: less(&self.aim, &part.aim),
             spread: None,
             validation: None,
+            influences: None,
         }
     }
 

@@ -55,7 +55,7 @@ pub(super) fn prune(old: &Dense<f32>, statistics: &Statistics, masks: Masks, dam
         prior.favour_smooth_inputs();
     }
     let mut quadratic = Quadratic::new(old, statistics.aim.as_ref(), statistics, &prior, damping);
-    let mut weights = quadratic.find_mask(masks)?;
+    let mut weights = quadratic.find_mask(masks, statistics.influences.as_deref())?;
     quadratic.solve_kept(&mut weights, CONJUGATE_GRADIENT_STEPS);
     if let Some(spread) = &statistics.spread {
         quadratic.restore_spread(&mut weights, statistics, spread);
@@ -67,6 +67,14 @@ pub(super) fn prune(old: &Dense<f32>, statistics: &Statistics, masks: Masks, dam
 fn scale_columns(matrix: &mut Dense<f32>, factors: &[f32]) {
     for row in matrix.values.chunks_mut(factors.len()) {
         for (value, factor) in row.iter_mut().zip(factors) {
+            *value *= factor;
+        }
+    }
+}
+
+fn scale_rows(matrix: &mut Dense<f32>, factors: &[f32]) {
+    for (row, factor) in matrix.values.chunks_mut(matrix.cols).zip(factors) {
+        for value in row {
             *value *= factor;
         }
     }
@@ -104,8 +112,24 @@ impl Quadratic {
         Self { hessian, old, descent, units }
     }
 
-    /// Runs ADMM. Returns sparse weights whose mask is final, or `None` if the Hessian cannot be inverted.
-    fn find_mask(&self, masks: Masks) -> Option<Dense<f32>> {
+    /// Returns sparse weights whose mask is final, or `None` if the Hessian cannot be inverted.
+    ///
+    /// The rows compete for the weights that stay, and the error of each counts by its influence.
+    fn find_mask(&mut self, masks: Masks, influences: Option<&[f32]>) -> Option<Dense<f32>> {
+        let Some(influences) = influences else { return self.run_admm(masks) };
+        let factors: Vec<f32> = influences.iter().map(|influence| influence.sqrt()).collect();
+        let inverses: Vec<f32> = factors.iter().map(|factor| factor.recip()).collect();
+        for matrix in [&mut self.old, &mut self.descent] {
+            scale_rows(matrix, &factors);
+        }
+        let mut weights = self.run_admm(masks)?;
+        for matrix in [&mut self.old, &mut self.descent, &mut weights] {
+            scale_rows(matrix, &inverses);
+        }
+        Some(weights)
+    }
+
+    fn run_admm(&self, masks: Masks) -> Option<Dense<f32>> {
         let Dense { rows, cols, .. } = self.old;
         let mut admm = Admm {
             sparse: self.old.clone(),
