@@ -27,10 +27,10 @@ pub(in crate::calibrate) fn centre(values: &mut [f32]) {
 /// A score that both models mask with an infinity is no error.
 fn clear_masked(found: &mut [f32], expected: &mut [f32]) {
     for (found, expected) in found.iter_mut().zip(expected) {
-        if expected.is_infinite() && found == expected {
-            *found = 0.0;
-            *expected = 0.0;
-        }
+        // With no branch, the loop vectorises.
+        let is_masked = expected.is_infinite() & (found == expected);
+        *found = if is_masked { 0.0 } else { *found };
+        *expected = if is_masked { 0.0 } else { *expected };
     }
 }
 

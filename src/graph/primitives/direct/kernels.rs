@@ -220,7 +220,11 @@ fn copy<S: Simd>(simd: S, to: &mut [f32], from: &[f32]) {
     }
     // The last vector overlaps the one before it.
     let last = to.len() - lanes;
-    for first in (0..to.len()).step_by(lanes).map(|first| first.min(last)) {
-        to[first..][..lanes].copy_from_slice(&from[first..][..lanes]);
+    let mut first = 0;
+    while first < to.len() {
+        let start = first.min(last);
+        let [vector] = load::<S, 1>(&from[start..]);
+        S::as_mut_simd_f32s(&mut to[start..]).0[0] = vector;
+        first += lanes;
     }
 }

@@ -24,7 +24,7 @@ use transpose::transpose;
 /// Staging pays only while a plane has at most this many elements for each output. Assumed.
 const MOST_PLANE_PER_OUTPUT: f64 = 3.0;
 /// Small units are taken together until they have this many multiply-adds, and share their planes.
-const TASK_WORK: usize = 1 << 20;
+const TASK_WORK: usize = 1 << 23;
 /// Rows are summed together while they have at most this many weights, which then stay in the second-level cache.
 const BLOCK_WEIGHTS: usize = 1 << 15;
 /// With fewer rows in a group, the gradient of its weights has vectors along the positions, and not along the rows.

@@ -5,7 +5,7 @@ use crate::error::{Result, bail};
 use crate::graph::primitives::arithmetic::{Number, in_number_type};
 use crate::graph::primitives::reduce::{Reduction, with_combiner};
 use crate::graph::walk::for_each_row;
-use crate::graph::{Tensor, Type};
+use crate::graph::{Tensor, Type, View};
 use crate::matrix::Element;
 
 impl Window {
@@ -22,11 +22,22 @@ impl Window {
 
     /// Pools `x` to a result of type `ty`.
     pub fn pool(&self, reduction: Reduction, x: &Tensor, ty: &Type) -> Tensor {
+        if self.covers(x) {
+            return reduction.evaluate(x, &(2..x.shape().len()).collect::<Vec<_>>());
+        }
         in_number_type!(ty.element, pool(self, reduction, x, &ty.shape)).cast(ty.element)
+    }
+
+    /// Whether the window is exactly one channel of `x`. Each of its many taps would then have a run of one element.
+    fn covers(&self, x: &Tensor) -> bool {
+        self.kernel == x.shape()[2..] && self.pads.iter().all(|&pads| pads == (0, 0))
     }
 
     /// The gradient of x, from x, the result y and the gradient of y. Of equal extremes, the first takes it all.
     pub fn pool_gradient(&self, reduction: Reduction, [x, y, y_gradient]: [&Tensor; 3]) -> Tensor {
+        if reduction == Reduction::Sum && self.covers(x) {
+            return View::broadcast(y.shape(), x.shape()).evaluate(y_gradient);
+        }
         let taps = self.runs(&x.shape()[2..], &y.shape()[2..]);
         let input_size = channel_size(x.shape());
         let positions = channel_size(y.shape());
