@@ -1,4 +1,4 @@
-"""What a refit does for images: it varies them, leans on a filter's neighbouring taps, and holds only some at a time."""
+"""What a refit does for images: it varies them, leans on neighbouring taps, and holds only some at a time."""
 
 import numpy as np
 import onnx
