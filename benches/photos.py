@@ -108,7 +108,7 @@ def int8(scratch: Path) -> None:
     for name in MODELS:
         outcome = run(name, scratch, "--quantize=i8")
         summary = outcome.report["quantisation"]
-        sizes = [f"{outcome.share_of_bytes:.1%}", len(summary["kept_float"]), f"{summary['integer_macs']:.1%}"]
+        sizes = [f"{outcome.share_of_bytes:.1%}", str(len(summary["kept_float"])), f"{summary['integer_macs']:.1%}"]
         rows.append([name, *outcome.scores, *sizes, *outcome.costs])
     sizes = ["Bytes", "Layers in float", "Work in integers"]
     print_table(["`spc quantize`", "Dense top-1", "Top-1", "Agreement", *sizes, *COSTS], rows)

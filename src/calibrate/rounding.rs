@@ -80,7 +80,7 @@ impl TensorLevels {
     pub fn round(&self, builder: &Builder, x: &Value) -> Result<Value> {
         builder.set_origin(|| SEEN_THROUGH.into());
         let equalised = match &self.factors {
-            Some(factors) => builder.mul(x, &builder.constant(factors.clone()))?,
+            Some(factors) => builder.mul(x, builder.constant(factors.clone()))?,
             None => x.clone(),
         };
         let [low, high] = self.quantisation.ends().map(f64::from);

@@ -59,7 +59,7 @@ def channels_first(pixels):
 
 
 def deviation(folder, expected, *options, shape=None, element=TensorProto.FLOAT):
-    """How far what spc feeds a model from folder/photos is from `expected`, by way of a model that always gives that."""
+    """How far what spc feeds a model from folder/photos is from `expected`, by a model that always gives that."""
     expected = np.asarray(expected, np.float32)
     like = {"x": expected}
     cast = node("Cast", "x", "real", to=TensorProto.FLOAT)

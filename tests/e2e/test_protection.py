@@ -161,7 +161,10 @@ def test_a_ruined_model_is_not_written(tmp_path):
     command = ["compile", "--whole-model", "--target=c", "--shape=x=1x32", "--quantize=i8", trial.source]
     assert "would ruin it" in refusal(*command, "-o", tmp_path / "out", *trial.samples)
     assert not (tmp_path / "out").exists()
-    assert report("quantize", trial.source, "-o", trial.output, *trial.samples, "--max-drop=100")["accuracy"]["error"] > 0.3
+    assert (
+        report("quantize", trial.source, "-o", trial.output, *trial.samples, "--max-drop=100")["accuracy"]["error"]
+        > 0.3
+    )
 
 
 def test_samples_that_are_unlike_those_measured_on_are_refused(tmp_path):

@@ -149,7 +149,7 @@ def test_a_wrong_state_is_refused(folder, command, complaint):
 
 
 def tangled(width=256):
-    """Each state would be overwritten too soon: by a layer that reads it, by a shift, before a late reader, or by a swap."""
+    """Each state would be overwritten too soon: by its own reader, by a shift, before a late reader, or by a swap."""
     nodes = [node("MatMul", "a u", "turned"), node("Add", "turned x", "a2")]
     nodes += [node("Slice", "b zero most one", "kept"), node("Slice", "x zero four one", "new")]
     nodes += [node("Concat", "new kept", "b2", axis=1), node("Tanh", "x", "c2")]

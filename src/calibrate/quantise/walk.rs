@@ -3,6 +3,7 @@
 //! Each is fitted to the float model's own activations, so that any of them can later be left in float.
 
 use std::collections::HashMap;
+use std::collections::hash_map::Entry;
 use std::sync::Arc;
 
 use super::channels::{Activation, ChannelAxis};
@@ -47,9 +48,9 @@ impl Calibrator<'_> {
         for product in &candidates.products {
             let wire = candidates.points[product.point].wire;
             supply.advance(&mut stream, product.layers[0], &[wire], float)?;
-            if !levels.contains_key(&wire) {
+            if let Entry::Vacant(entry) = levels.entry(wire) {
                 let chosen = self.choose_levels(wire, &stream.batches, float, quantising);
-                levels.insert(wire, chosen.at(format_args!("{label}: tensor `{}`", self.model.network().name(wire)))?);
+                entry.insert(chosen.at(format_args!("{label}: tensor `{}`", self.model.network().name(wire)))?);
             }
             // Weights that something else reads too are rounded only when the QDQ model is made.
             for &layer in product.layers.iter().filter(|&&layer| product.axis.is_some() && self.owns_weights(layer)) {
