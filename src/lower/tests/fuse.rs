@@ -59,8 +59,8 @@ fn a_value_that_is_stored_after_a_use_took_its_expression_is_noted() {
 #[test]
 fn a_layer_takes_a_scale_a_bias_an_addend_and_bounds() {
     let steps = steps_after_layer(|model, y, x| {
-        let biased = model.sub(&model.add(y, &model.by_channel(y))?, 0.25)?;
-        let summed = model.add(x, &model.mul(&biased, &model.by_channel(y))?)?;
+        let biased = model.sub(&model.add(y, model.by_channel(y))?, 0.25)?;
+        let summed = model.add(x, &model.mul(&biased, model.by_channel(y))?)?;
         model.min(&model.max(&summed, 0.0)?, 0.5)
     });
     assert_eq!(steps, ["product 4x4 at 9 + scale + bias + sum + clamp"]);

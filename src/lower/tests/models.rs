@@ -103,7 +103,7 @@ impl ModelBuilder {
     /// A convolution, a bias and a ReLU.
     pub fn conv_relu(&self, x: &Value, outputs: usize, window: Window, groups: usize) -> Result<Value> {
         let sums = self.conv(x, outputs, window, groups)?;
-        self.max(&self.add(&sums, &self.by_channel(&sums))?, 0.0)
+        self.max(&self.add(&sums, self.by_channel(&sums))?, 0.0)
     }
 
     /// Bytes less their zero point, as the rewrites leave them for an integer product.
@@ -122,7 +122,7 @@ impl ModelBuilder {
     /// A convolution from bytes to bytes, with a bias.
     pub fn quantised_conv(&self, bytes: &Value, outputs: usize, window: Window, groups: usize) -> Result<Value> {
         let sums = self.conv(&self.centred(bytes, 3.0)?, outputs, window, groups)?;
-        self.requantised(&self.add(&sums, &self.levels(&[outputs, 1, 1], 5000))?, bytes.element())
+        self.requantised(&self.add(&sums, self.levels(&[outputs, 1, 1], 5000))?, bytes.element())
     }
 
     pub fn softmax(&self, x: &Value, axis: usize) -> Result<Value> {
@@ -138,7 +138,7 @@ pub(super) fn residual_block() -> Graph {
         let skipped = model.conv(&model.floats(&[1, 3, 6, 6])?, 4, window(1, 1), 1)?;
         let inner = model.conv_relu(&skipped, 4, window(1, 1), 1)?;
         let sums = model.conv(&inner, 4, window(3, 1), 1)?;
-        let biased = model.add(&sums, &model.by_channel(&sums))?;
+        let biased = model.add(&sums, model.by_channel(&sums))?;
         let block = model.max(&model.add(&biased, &skipped)?, 0.0)?;
         Ok(vec![model.conv(&block, 2, window(1, 1), 1)?])
     })

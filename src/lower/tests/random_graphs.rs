@@ -75,15 +75,15 @@ impl RandomGraph<'_> {
     fn elementwise(&mut self, x: &Value) -> Result<Value> {
         let model = self.model;
         match self.random.below(10) {
-            0 => model.add(x, &model.by_channel(x)),
-            1 => model.sub(&model.by_channel(x), x),
-            2 => model.sub(x, &model.by_channel(x)),
-            3 => model.mul(x, &model.by_channel(x)),
+            0 => model.add(x, model.by_channel(x)),
+            1 => model.sub(model.by_channel(x), x),
+            2 => model.sub(x, model.by_channel(x)),
+            3 => model.mul(x, model.by_channel(x)),
             4 => model.max(x, -0.25),
             5 => model.min(x, 0.5),
             6 => model.unary(Unary::Tanh, x),
-            7 => model.mul(x, &model.weights(&x.shape()[2..], 4)),
-            _ => model.add(x, &self.partner(x)),
+            7 => model.mul(x, model.weights(&x.shape()[2..], 4)),
+            _ => model.add(x, self.partner(x)),
         }
     }
 

@@ -135,7 +135,7 @@ fn a_depthwise_layer_is_a_stencil_only_with_masks() {
 
 #[test]
 fn axes_that_continue_each_other_are_one_loop() {
-    let graph = graph_of(|model| Ok(vec![model.add(&model.floats(&[2, 3, 40, 5])?, &model.weights(&[3, 1, 1], 1))?]));
+    let graph = graph_of(|model| Ok(vec![model.add(&model.floats(&[2, 3, 40, 5])?, model.weights(&[3, 1, 1], 1))?]));
     let mut backend = ReferenceBackend::roomy();
     planned(&graph, &mut backend, 1);
     let nest = backend.nests().next().unwrap();

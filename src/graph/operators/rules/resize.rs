@@ -215,7 +215,7 @@ fn weighted_term(call: &Call<'_>, x: &Value, axis: usize, taps: &[Vec<ResizeTap>
         return Ok(picked);
     }
     let weights = Tensor::from_reals(x.element(), &along(axis, taps.len(), x.rank()), &weights);
-    call.mul(&picked, &call.constant(weights))
+    call.mul(&picked, call.constant(weights))
 }
 
 /// The entries of an axis at `indices`. Indices such as `0 0 1 1 2 2`, which repeat every entry equally often, become a

@@ -272,7 +272,7 @@ pub fn averaged(call: &Call<'_>, x: &Value, overhang: Overhang) -> Result<Value>
     }
     let is_uniform = divisors.iter().all(|&divisor| divisor == divisors[0]);
     let shape = if is_uniform { &[] } else { &sums.shape()[2..] };
-    call.div(&sums, &call.constant(Tensor::from_reals(x.element(), shape, &divisors)))
+    call.div(&sums, call.constant(Tensor::from_reals(x.element(), shape, &divisors)))
 }
 
 pub fn max_pool(call: &Call<'_>) -> Result<Vec<Value>> {

@@ -33,7 +33,7 @@ fn layer(b: &Builder, x: &Value) -> Result<Value> {
 
 fn quantised_layer(bias: [f32; 2]) -> Graph {
     graph_of(U8, &[3, 2], |b, x| {
-        let biased = b.add(&layer(b, &dequantised(b, x)?)?, &floats(b, &[2], &bias))?;
+        let biased = b.add(&layer(b, &dequantised(b, x)?)?, floats(b, &[2], &bias))?;
         quantised(b, &b.max(&biased, 0.0)?)
     })
 }

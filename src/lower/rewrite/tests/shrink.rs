@@ -13,7 +13,7 @@ fn two_layers(first: &[f32], second: &[f32]) -> Graph {
     let channels = first.len();
     graph_of(F32, &[4, 1], |b, x| {
         let hidden = b.matmul(x, &floats(b, &[1, channels], first), [false; 2])?;
-        let biased = b.add(&hidden, &floats(b, &[channels], &vec![0.5; channels]))?;
+        let biased = b.add(&hidden, floats(b, &[channels], &vec![0.5; channels]))?;
         b.matmul(&b.max(&biased, 0.0)?, &floats(b, &[channels, 1], second), [false; 2])
     })
 }

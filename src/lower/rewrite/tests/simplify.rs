@@ -16,7 +16,7 @@ fn neutral_operations_go_and_equal_nodes_merge() {
 
 #[test]
 fn zeros_that_broadcast_or_come_first_in_a_difference_stay() {
-    let graph = graph_of(F32, &[1], |b, x| b.sub(0.0, &b.add(x, &floats(b, &[2], &[0.0; 2]))?));
+    let graph = graph_of(F32, &[1], |b, x| b.sub(0.0, &b.add(x, floats(b, &[2], &[0.0; 2]))?));
     assert_eq!(primitives(&after(simplify, &graph, 0.0)), "add sub");
 }
 
