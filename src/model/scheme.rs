@@ -2,6 +2,8 @@
 //!
 //! This only looks at the network. Calibration then finds each tensor's range, and `onnx::qdq` edits the model.
 
+use std::collections::HashSet;
+
 use super::layers::{Traced, other_input};
 use super::tables::EmbeddingTable;
 use crate::graph::operators::{Class, class_of};
@@ -107,7 +109,7 @@ impl Traced<'_> {
         }
         let mut earlier = Vec::new();
         for point in scheme.points.iter_mut().filter(|point| !is_equalised(point.wire)) {
-            self.share_with_other_readers(point);
+            self.share_with_other_readers(point, operators);
             earlier.extend(self.earliest_point(point));
         }
         scheme.points.extend(earlier);
@@ -117,16 +119,36 @@ impl Traced<'_> {
     /// Has all the readers of an image take it rounded, so that it is stored as bytes alone.
     ///
     /// The input of a MatMul may be a transformer's running sum, which has outliers, so its other readers get it exact.
-    /// So does a layer that stays float.
-    fn share_with_other_readers(&self, point: &mut RoundingPoint) {
+    /// So does a layer that is not among the `rounded` operators.
+    fn share_with_other_readers(&self, point: &mut RoundingPoint, rounded: &[usize]) {
         let operators = &self.network.operators;
         let consumers = &self.network.wires[point.wire].consumers;
         let is_image = point.readers.iter().any(|&reader| operators[reader].kind == "Conv");
-        let is_float_layer = |&reader: &usize| !point.readers.contains(&reader) && !self.layers_of(reader).is_empty();
-        if is_image && !consumers.iter().any(is_float_layer) {
+        if is_image && !self.feeds_float_layer(point.wire, rounded) {
             let is_outer = |&reader: &usize| !operators[reader].is_nested && !operators[reader].is_inlined;
             point.readers = consumers.iter().copied().filter(is_outer).collect();
         }
+    }
+
+    /// Whether a layer that is not `rounded` reads the wire, or something that is made of that wire alone.
+    ///
+    /// ONNX Runtime moves a DequantizeLinear down through many operators, and then rounds the weights that it meets.
+    fn feeds_float_layer(&self, wire: WireId, rounded: &[usize]) -> bool {
+        let mut waiting = vec![wire];
+        let mut seen = HashSet::new();
+        while let Some(wire) = waiting.pop() {
+            for &reader in self.network.wires[wire].consumers.iter().filter(|reader| !rounded.contains(reader)) {
+                if !self.layers_of(reader).is_empty() {
+                    return true;
+                }
+                let operator = &self.network.operators[reader];
+                let mut others = operator.reads().filter(|&read| read != wire);
+                if class_of(&operator.kind) == Class::Rearranging || others.all(|other| !self.varies[other]) {
+                    waiting.extend(operator.outputs.iter().flatten().filter(|&&output| seen.insert(output)));
+                }
+            }
+        }
+        false
     }
 
     /// Adds an operator that has layers to the scheme, with its input.

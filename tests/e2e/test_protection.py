@@ -240,3 +240,14 @@ def test_a_table_stays_float_if_it_is_not_chosen_or_would_hurt(tmp_path, options
     found, error = quantize(trial, *options)
     assert error < QUANTISED_ERROR and not found["quantisation"]["tables"]
     assert arrays(onnx.load(trial.output))["table"].tobytes() == arrays(trial.proto)["table"].tobytes()
+
+
+@pytest.mark.parametrize("mover", [node("MaxPool", "x", "m", kernel_shape=[3, 3], pads=[1] * 4), node("Identity", "x", "m")])
+def test_a_float_layer_reads_no_rounded_tensor_since_onnx_runtime_would_then_round_it(tmp_path, mover):
+    tensors = {name: weights(8, 8, 1, 1, seed=seed) for seed, name in enumerate("wkv")}
+    tensors["k"][:, 0] *= 300
+    x = random_weights(96, 8, 6, 6)
+    x[:, 0] = 0
+    nodes = [node("Conv", "x w", "p"), mover, node("Conv", "m k", "q"), node("Conv", "q v", "d"), node("Add", "p d")]
+    trial = Trial(tmp_path, model(nodes, tensors, {"x": x}), {"x": x[:64]}, {"x": x[64:]})
+    assert quantize(trial, "--skip=k")[1] < QUANTISED_ERROR
