@@ -42,6 +42,9 @@ pub(super) struct Leaders {
     measured: Vec<Contest>,
     /// Samples that show only the dense model's margins.
     others: Vec<Contest>,
+    /// The sums over the measured samples of the typical change of a score, and of the scores' interquartile range.
+    changes: f64,
+    spreads: f64,
 }
 
 impl Leaders {
@@ -56,10 +59,22 @@ impl Leaders {
         classes.sort_by(by_score);
         let leading = |scores: &[f32]| classes.iter().map(|&class| scores[class].into()).collect();
         self.measured.push(Contest { dense: leading(dense), found: leading(found), chosen: dense[chosen].into() });
+
+        // A class that is masked by an infinity in both models has not changed.
+        let squared_change = |(&dense, &found): (&f32, &f32)| if dense == found { 0.0 } else { f64::from(found - dense).powi(2) };
+        self.changes += (dense.iter().zip(found).map(squared_change).sum::<f64>() / dense.len() as f64).sqrt();
+        self.spreads += interquartile_range(dense);
+    }
+
+    /// The error of the scores beside their spread. An offset or a masked class cannot flatter it as it does the norm.
+    pub fn blur(&self) -> Option<f64> {
+        (!self.is_empty()).then(|| self.changes / self.spreads.max(f64::MIN_POSITIVE))
     }
 
     pub fn add(&mut self, other: &Self) {
         self.measured.extend_from_slice(&other.measured);
+        self.changes += other.changes;
+        self.spreads += other.spreads;
     }
 
     pub fn is_empty(&self) -> bool {
@@ -102,6 +117,13 @@ struct Logits {
     contests: Vec<Contest>,
     measured: usize,
     temperature: f64,
+}
+
+fn interquartile_range(scores: &[f32]) -> f64 {
+    let mut finite: Vec<f32> = scores.iter().copied().filter(|score| score.is_finite()).collect();
+    let Some(last) = finite.len().checked_sub(1) else { return 0.0 };
+    let [low, high] = [last.div_ceil(4), last - last / 4].map(|rank| *finite.select_nth_unstable_by(rank, f32::total_cmp).1);
+    f64::from(high - low)
 }
 
 fn centred(scores: &[f64]) -> Vec<f64> {

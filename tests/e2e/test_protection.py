@@ -118,9 +118,9 @@ def test_layers_that_leave_their_graph_read_their_inputs_unscaled(tmp_path):
     assert [layer["name"] for layer in found["quantisation"]["kept_float"]] == [found["layers"][1]["name"]]
 
 
-def fragile_mlp(folder, fragile, offset, depth=5):
+def fragile_mlp(folder, fragile, offset, depth=5, bias=0):
     """Each layer in `fragile` must find small differences among inputs that share a large offset."""
-    nodes, tensors, value = [], {"offset": np.float32(offset)}, "x"
+    nodes, tensors, value = [], {"offset": np.float32(offset), "bias": np.float32(bias)}, "x"
     for at in range(depth):
         outputs = 4 if at in fragile and at < depth - 1 else 32
         w = weights(tensors[f"w{at - 1}"].shape[1] if at else 32, outputs, seed=at)
@@ -129,7 +129,7 @@ def fragile_mlp(folder, fragile, offset, depth=5):
             w -= w.mean(axis=0)
         tensors[f"w{at}"] = w
         nodes.append(node("MatMul", f"{value} w{at}", value := f"p{at}", name=f"layer{at}"))
-    proto = model([*nodes, node("Identity", value)], tensors)
+    proto = model([*nodes, node("Add", f"{value} bias")], tensors)
     return Trial(folder, proto, {"x": random_weights(256, 32)}, {"x": random_weights(256, 32, seed=1)})
 
 
@@ -165,6 +165,14 @@ def test_a_ruined_model_is_not_written(tmp_path):
         report("quantize", trial.source, "-o", trial.output, *trial.samples, "--max-drop=100")["accuracy"]["error"]
         > 0.3
     )
+
+
+@pytest.mark.parametrize("bias", [np.full(32, 100), np.where(np.arange(32) == 0, -1e4, 0)])
+def test_an_offset_or_a_masked_class_does_not_hide_the_harm(tmp_path, bias):
+    found, _ = quantize(fragile_mlp(tmp_path, [2], offset=1000, bias=bias))
+    assert [layer["name"] for layer in found["quantisation"]["kept_float"]] == ["layer2"]
+    trial = fragile_mlp(tmp_path, [0, 1, 2], offset=1000, depth=3, bias=bias)
+    assert "would ruin it" in refusal("quantize", trial.source, "-o", trial.output, *trial.samples)
 
 
 def test_samples_that_are_unlike_those_measured_on_are_refused(tmp_path):

@@ -16,9 +16,8 @@ use crate::io::store::Edits;
 
 /// What may stay float in a model that is only harmed. It is then still mostly integer work, in a third of its bytes.
 const ALLOWANCE: Share = Share { work: 0.095, weights: 0.05 };
-/// An operator *hurts* if its damage alone is this share of what would harm the model, and more than a trifle.
+/// An operator *hurts* if its damage alone is this share of what would harm the model.
 const HURTFUL_SHARE: f64 = 0.6;
-const TRIFLING_DAMAGE: f64 = 0.005;
 /// An operator with no damage that is a number counts as having this much.
 const GREATEST_DAMAGE: f64 = 1e6;
 
@@ -120,7 +119,7 @@ impl Calibrator<'_> {
         let operators = all_rounded.rounding.scheme.operators();
         let change = ModelChange { before: float, after: &all_rounded.edits, rounding: Some(&all_rounded.rounding) };
         let damages = self.damages(&change, &operators, batches, ProbingEffort::FOR_CHOICE)?;
-        let hurtful_damage = TRIFLING_DAMAGE.max(HURTFUL_SHARE * harmful_error(&measured));
+        let hurtful_damage = HURTFUL_SHARE * harmful_error(&measured);
         let mut suspects = Suspects::new(&operators, damages, &self.operator_sizes()?, hurtful_damage);
         let is_last_resort =
             |suspects: &Suspects, suspect: &Suspect| max_drop.is_some() || suspects.leaves_it_quantised(suspect);

@@ -34,8 +34,7 @@ pub(super) fn judge(measured: &Measurement, max_drop: Option<f64>) -> Result<Ver
         (Some(_), None) => bail!("--max-drop needs a model that gives classes"),
     }
     let error = measured.error().unwrap_or(0.0);
-    // Any vector has a greatest entry, so a drop with hardly any error may be that of a model with no classes.
-    let points = if error > HARMFUL_ERROR { sure_points(measured) } else { 0.0 };
+    let points = sure_points(measured);
     let keeps_its_classes = drop.is_some_and(|drop| drop.points <= GRAVE_POINTS);
     Ok(if error > RUINOUS_ERROR || points > RUINOUS_POINTS {
         Verdict::Unfit
@@ -49,8 +48,12 @@ pub(super) fn judge(measured: &Measurement, max_drop: Option<f64>) -> Result<Ver
 }
 
 /// The points of top-1 that are lost, less their standard error.
+///
+/// Any vector has a greatest entry. So a drop among scores that hardly moved may be that of a model with no classes,
+/// and does not count.
 fn sure_points(measured: &Measurement) -> f64 {
-    AccuracyDrop::of(measured).map_or(0.0, |drop| drop.points - drop.standard_error)
+    let has_moved = measured.error().into_iter().chain(measured.leaders.blur()).any(|error| error > HARMFUL_ERROR);
+    AccuracyDrop::of(measured).filter(|_| has_moved).map_or(0.0, |drop| drop.points - drop.standard_error)
 }
 
 /// The error that harms this model. Scores that share a large offset lose their points at a small error.
