@@ -12,7 +12,7 @@ use super::scores::{Metrics, OutputError};
 use super::stream::{Stream, TracedModel};
 use super::task::Task;
 use crate::error::{Result, bail};
-use crate::graph::WireId;
+use crate::graph::{Operator, WireId};
 use crate::io::store::Edits;
 use crate::model::Weights;
 use crate::parallel;
@@ -43,6 +43,25 @@ impl Measurement {
             lost_labels: tally.lost_labels(),
             leaders: tally.leaders.clone(),
         }
+    }
+
+    /// Leaves out the outputs that a search picks or orders, such as a detector's boxes, unless there are no others.
+    ///
+    /// Near ties change places at the least noise, so the error of such an output says little.
+    pub(super) fn without_searched_outputs(mut self, model: &TracedModel<'_>) -> Self {
+        let network = model.network();
+        let indices_of = |operator: &Operator| match operator.kind.as_str() {
+            "TopK" => operator.outputs.get(1).copied().flatten(),
+            "NonMaxSuppression" | "NonZero" => operator.output(),
+            _ => None,
+        };
+        let is_searched = network.depending_on(network.operators.iter().filter_map(indices_of).collect());
+        let others: Vec<&str> =
+            model.outputs().into_iter().filter(|&wire| !is_searched[wire]).map(|wire| network.name(wire)).collect();
+        if !others.is_empty() {
+            self.outputs.retain(|(name, _)| others.contains(&name.as_str()));
+        }
+        self
     }
 
     pub fn output_errors(&self) -> Vec<OutputError> {

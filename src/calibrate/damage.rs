@@ -97,7 +97,7 @@ impl Calibrator<'_> {
 
             let reference = PendingOutputs::new(expected.clone(), change.before);
             let tally = compare(Some(reference), PendingOutputs::new(probe, &edits), Task::NONE).at(label)?;
-            damages.push(Measurement::new(&self.model, &tally).error());
+            damages.push(Measurement::new(&self.model, &tally).without_searched_outputs(&self.model).error());
             stage.advance(1);
         }
         Ok(damages)

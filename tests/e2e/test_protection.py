@@ -259,3 +259,14 @@ def test_a_float_layer_reads_no_rounded_tensor_since_onnx_runtime_would_then_rou
     nodes = [node("Conv", "x w", "p"), mover, node("Conv", "m k", "q"), node("Conv", "q v", "d"), node("Add", "p d")]
     trial = Trial(tmp_path, model(nodes, tensors, {"x": x}), {"x": x[:64]}, {"x": x[64:]})
     assert quantize(trial, "--skip=k")[1] < QUANTISED_ERROR
+
+
+def test_near_ties_that_change_places_are_no_ruin(tmp_path):
+    nodes = [node("MatMul", "x w", "scores"), node("TopK", "scores k", "y places")]
+    x = random_weights(192, 32)
+    outputs = {"y": x, "places": np.int64(x)}
+    proto = model(nodes, {"w": weights(32, 1000), "k": np.int64([100])}, outputs=outputs)
+    trial = Trial(tmp_path, proto, {"x": x[:128]}, {"x": x[128:]})
+    found = report("quantize", trial.source, "-o", trial.output, *trial.samples)
+    scores, places = (output["error"] for output in found["accuracy"]["outputs"])
+    assert scores < QUANTISED_ERROR and places > 0.3

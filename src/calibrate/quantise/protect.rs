@@ -104,7 +104,7 @@ impl Calibrator<'_> {
         let margins = max_drop.map(|_| self.margins()).transpose()?;
         let measure = |model: &RoundedModel| -> Result<Measurement> {
             let quantised = self.quantised(&model.rounding, &model.edits)?;
-            let mut measured = self.measure_rounding(&quantised, float, batches)?;
+            let mut measured = self.measure_rounding(&quantised, float, batches)?.without_searched_outputs(&self.model);
             if let Some(margins) = &margins {
                 margins.inform(&mut measured);
             }
@@ -155,8 +155,11 @@ impl Calibrator<'_> {
     }
 
     fn refusal(&self, measured: &Measurement, suspects: &Suspects, max_drop: Option<f64>) -> Error {
-        let mut loss = format!("an output's error is {:.2}", measured.error().unwrap_or(0.0));
-        if let Some(drop) = AccuracyDrop::of(measured) {
+        let mut loss = String::new();
+        if let Some((name, error)) = measured.outputs.iter().max_by(|(_, a), (_, b)| a.total_cmp(b)) {
+            loss = format!("the output `{name}` has an error of {error:.2}");
+        }
+        if let Some(drop) = AccuracyDrop::of(measured).filter(|drop| max_drop.is_some() || drop.points >= 1.0) {
             loss += &format!(" and it may lose {:.1} points of top-1", drop.at_most);
         }
         let complaint = match max_drop {
@@ -166,7 +169,7 @@ impl Calibrator<'_> {
         let worst = suspects.rounded.iter().max_by(|a, b| a.damage.total_cmp(&b.damage)).expect("one stays rounded");
         Error::input(format!(
             "{}: {complaint}, with {} of its layers in float; of the others, {} does the most damage; \
-             check that the samples are like real inputs, or leave layers out with --skip",
+             check that the samples are like real inputs, or round all the same with `spc quantize --max-drop 100`",
             self.weights.label,
             suspects.float.len(),
             self.operator_name(worst.operator),

@@ -267,9 +267,14 @@ impl Network {
 
     /// For each wire outside the bodies, whether it depends on the model's inputs.
     pub fn varying(&self) -> Vec<bool> {
+        self.depending_on(self.inputs.iter().map(|input| input.wire).collect())
+    }
+
+    /// For each wire outside the bodies, whether it is one of `sources` or depends on one.
+    pub fn depending_on(&self, sources: Vec<WireId>) -> Vec<bool> {
         let readers = self.readers();
         let mut varies = vec![false; self.wires.len()];
-        let mut waiting: Vec<WireId> = self.inputs.iter().map(|input| input.wire).collect();
+        let mut waiting = sources;
         while let Some(wire) = waiting.pop() {
             if varies[wire] {
                 continue;
