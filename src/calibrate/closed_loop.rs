@@ -3,8 +3,9 @@
 //! A model that is handed the dense model's state at each frame looks far better than it is, since its errors cannot add up.
 
 use std::collections::{BTreeSet, HashMap};
+use std::sync::Arc;
 
-use super::batch::{Batch, BatchFacts, Recording};
+use super::batch::{Batch, BatchFacts, Frame, Recording};
 use super::stream::Stream;
 use crate::error::{Context, Result, bail};
 use crate::graph::{Network, Tensor, WireId};
@@ -58,4 +59,14 @@ fn inputs_of(network: &Network, recording: &Recording, number: usize) -> Result<
         inputs.insert(port.wire, port.convert(&recording.frames[number][index]).at(format_args!("input `{name}`"))?);
     }
     Ok(inputs)
+}
+
+/// If `batch` is a frame, returns a batch for each frame of its recording. They serve only to measure in closed loop.
+pub(super) fn every_frame(batch: &Batch) -> Option<Vec<Batch>> {
+    let recording = &batch.facts.frame.as_ref()?.recording;
+    let at = |number: usize| {
+        let frame = Some(Frame { recording: recording.clone(), number });
+        Batch { facts: Arc::new(BatchFacts { frame, labels: None, ..BatchFacts::clone(&batch.facts) }), ..batch.clone() }
+    };
+    Some((0..recording.frames.len()).map(at).collect())
 }

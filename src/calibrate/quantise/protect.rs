@@ -7,6 +7,7 @@ use super::cost::{OperatorSizes, Share};
 use super::verdict::{Verdict, harmful_error, judge};
 use super::walk::RoundedModel;
 use crate::calibrate::calibrator::Calibrator;
+use crate::calibrate::closed_loop::every_frame;
 use crate::calibrate::compare::Measurement;
 use crate::calibrate::damage::{ModelChange, ProbingEffort};
 use crate::calibrate::drop::AccuracyDrop;
@@ -101,10 +102,13 @@ impl Calibrator<'_> {
         max_drop: Option<f64>,
     ) -> Result<RoundedModel> {
         let batches = if self.measured().is_empty() { self.fitted() } else { self.measured() };
+        // The end of a recording may be silence, beside which any error is large.
+        let frames = every_frame(&batches[0]).filter(|_| max_drop.is_none());
+        let judged = frames.as_deref().unwrap_or(batches);
         let margins = max_drop.map(|_| self.margins()).transpose()?;
         let measure = |model: &RoundedModel| -> Result<Measurement> {
             let quantised = self.quantised(&model.rounding, &model.edits)?;
-            let mut measured = self.measure_rounding(&quantised, float, batches)?.without_searched_outputs(&self.model);
+            let mut measured = self.measure_rounding(&quantised, float, judged)?.without_searched_outputs(&self.model);
             if let Some(margins) = &margins {
                 margins.inform(&mut measured);
             }
