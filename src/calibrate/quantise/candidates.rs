@@ -10,6 +10,8 @@ use crate::graph::WireId;
 use crate::io::store::Edits;
 use crate::model::{EmbeddingTable, QuantisationScheme, Traced, Weights};
 
+/// A table with a larger value is a mask, and holds no weights.
+const LARGEST_TABLE_VALUE: f32 = 1e30;
 /// This many batches at a time are compared with the first.
 const BATCHES_AT_A_TIME: usize = 3;
 
@@ -28,18 +30,18 @@ pub(in crate::calibrate) fn candidate_scheme(
         layers.clone().map(|index| selected[index] && weights.layers[index].quantised_input.is_none()).collect();
     let plain_scheme = |operators: &[usize]| traced.scheme(operators, |_| false);
     let mut operators = roundable_products(&traced, &is_wanted);
-    let unranged = Calibrator::new(weights, batches).unranged_layers(&plain_scheme(&operators))?;
+    let calibrator = Calibrator::new(weights, batches);
+    let unranged = calibrator.unranged_layers(&plain_scheme(&operators))?;
     operators.retain(|&operator| !traced.layers_of(operator).iter().any(|layer| unranged.contains(layer)));
 
-    // A table that is also a layer's weights must not change under a layer that stays float.
-    let is_rounded = |layer: usize| operators.contains(&traced.operator_of(layer));
-    let is_roundable = |table: &EmbeddingTable| {
-        (options.covers_table)(program.network().name(table.wire))
-            && program.layers_in(table.slot).into_iter().all(is_rounded)
-    };
-    let tables: Vec<EmbeddingTable> =
-        traced.tables().filter(|table| options.keeps_graph && is_roundable(table)).collect();
-    operators.extend(tables.iter().map(|table| table.operator));
+    let mut tables = Vec::new();
+    for table in traced.tables().filter(|_| options.keeps_graph) {
+        let is_covered = (options.covers_table)(program.network().name(table.wire));
+        if is_covered && calibrator.can_round_table(&table, &operators)? {
+            tables.push(table.operator);
+        }
+    }
+    operators.extend(tables);
     operators.sort_unstable();
     let scheme = plain_scheme(&operators);
 
@@ -87,6 +89,18 @@ fn is_same_in_all(batches: &[Batch], wire: WireId) -> bool {
 }
 
 impl Calibrator<'_> {
+    /// Whether a table can be rounded beside the `products`, and then leaves no floats behind.
+    fn can_round_table(&self, table: &EmbeddingTable, products: &[usize]) -> Result<bool> {
+        let traced = &self.model.traced;
+        let tied_layers = self.model.program.layers_in(table.slot);
+        let has_only_gathers =
+            traced.network.wires[table.wire].consumers.iter().all(|&reader| traced.table_of(reader).is_some());
+        let is_rounded = |&layer: &usize| products.contains(&traced.operator_of(layer));
+        let is_wholly_rounded = if tied_layers.is_empty() { has_only_gathers } else { tied_layers.iter().all(is_rounded) };
+        let is_ordinary = |value: &f32| value.abs() < LARGEST_TABLE_VALUE;
+        Ok(is_wholly_rounded && self.model.constant(table.wire, &Edits::default())?.values().iter().all(is_ordinary))
+    }
+
     /// Returns the scheme's layers for whose input the samples show no range. Such an input is all zeros, or is the
     /// same for all the samples although the samples differ.
     ///

@@ -1,5 +1,6 @@
 //! What a report says of quantising: how much of the work is in integers, and what was kept in float at what cost.
 
+use std::collections::BTreeSet;
 use std::fmt;
 
 use serde::Serialize;
@@ -20,7 +21,7 @@ pub(crate) struct QuantisationSummary {
     /// How many activations have a factor for each channel.
     equalised: usize,
     /// The embedding tables that were rounded.
-    tables: Vec<String>,
+    tables: BTreeSet<String>,
     kept_float: Vec<KeptFloat>,
 }
 

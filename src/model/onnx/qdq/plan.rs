@@ -6,7 +6,7 @@ use super::{AdditionList, GraphEdits, NodeEdit, QDQ_OPSET, Qdq, Rewiring, Rounde
 use crate::error::{Error, Result};
 use crate::graph::{Attribute, Network, Tensor, WireId};
 use crate::io::store::Store;
-use crate::matrix::Element;
+use crate::matrix::{Declared, Element};
 use crate::model::onnx::node::FileNode;
 
 impl Qdq<'_> {
@@ -25,7 +25,7 @@ impl Qdq<'_> {
         let unused_wires = self.unused_wires(network);
         let unused: HashSet<String> = unused_wires.iter().map(|&wire| network.name(wire).to_owned()).collect();
         let mut planner =
-            QdqPlanner { qdq: self, network, list: AdditionList::new(network, store), rounded: HashMap::new() };
+            QdqPlanner { qdq: self, network, list: AdditionList::new(network, store), rounded: HashMap::new(), tables: HashMap::new() };
         let mut nodes = HashMap::new();
         for (index, operator) in network.operators.iter().enumerate() {
             let Some(output) = operator.output() else { continue };
@@ -36,7 +36,7 @@ impl Qdq<'_> {
             if operator.kind == "Gather"
                 && let Some(table) = self.constants.iter().find(|constant| constant.operator == index)
             {
-                gather_levels(network, table, &mut planner.list);
+                planner.gather_levels(table);
                 let additions = std::mem::take(&mut planner.list.additions);
                 nodes.insert(output_name.to_owned(), NodeEdit { additions, rewiring: None });
                 continue;
@@ -113,6 +113,8 @@ struct QdqPlanner<'a> {
     list: AdditionList<'a>,
     /// For each of the `qdq`'s tensors that an earlier operator has read, the name of its rounded form.
     rounded: HashMap<usize, String>,
+    /// For each table that an earlier Gather has read, the names of its levels and of its scales.
+    tables: HashMap<&'a str, [String; 2]>,
 }
 
 impl QdqPlanner<'_> {
@@ -146,6 +148,31 @@ impl QdqPlanner<'_> {
         }
         Ok(rewiring)
     }
+
+/// Adds the nodes that take the place of a Gather from a table that is rounded.
+///
+/// A DequantizeLinear before the Gather would make the whole table real in every run.
+fn gather_levels(&mut self, table: &RoundedConstant) {
+    let network = self.network;
+    let list = &mut self.list;
+    let gather = &network.operators[table.operator];
+    let [name, indices] = [0, 1].map(|position| network.name(gather.input(position).expect("a Gather has two inputs")));
+    let output = network.name(gather.output().expect("a Gather has an output"));
+    let [levels, scales] = self.tables.entry(name).or_insert_with(|| {
+        let scales = &table.quantisation.scale;
+        let scales = Tensor::from_f32(&[scales.len()], scales);
+        [list.constant(&format!("{name}_quantized"), &table.levels), list.constant(&format!("{name}_scale"), &scales)]
+    });
+    let last_axis = list.constant(&format!("{output}_axes"), &Tensor::from_integers(Element::I64, &[1], &[-1]));
+
+    let [rows, floats, row_scales, column] =
+        ["quantized", "levels", "scales", "scale"].map(|part| list.fresh_name(&format!("{output}_{part}")));
+    list.node(FileNode::new("Gather", &[levels, indices], &rows).named(&gather.name));
+    list.node(FileNode::new("Cast", &[&rows], &floats).with("to", Attribute::integer(Declared::F32.0 as i64)));
+    list.node(FileNode::new("Gather", &[scales, indices], &row_scales));
+    list.node(FileNode::new("Unsqueeze", &[&row_scales, &last_axis], &column));
+    list.node(FileNode::new("Mul", &[&floats, &column], output));
+}
 }
 
 /// Adds the nodes that round the value `name` to bytes and make it real again. Returns the name of the result.
@@ -178,26 +205,4 @@ fn round_constant(name: &str, constant: &RoundedConstant, list: &mut AdditionLis
     let node = FileNode::new("DequantizeLinear", &[&levels, &scales, &zeros], &real);
     list.node(node.with("axis", Attribute::integer(constant.axis as i64)));
     real
-}
-
-/// Adds the nodes that take the place of a Gather from a table that is rounded.
-///
-/// A DequantizeLinear before the Gather would make the whole table real in every run.
-fn gather_levels(network: &Network, table: &RoundedConstant, list: &mut AdditionList<'_>) {
-    const ONNX_FLOAT: i64 = 1;
-    let gather = &network.operators[table.operator];
-    let [name, indices] = [0, 1].map(|position| network.name(gather.input(position).expect("a Gather has two inputs")));
-    let output = network.name(gather.output().expect("a Gather has an output"));
-    let levels = list.constant(&format!("{name}_quantized"), &table.levels);
-    let scales = &table.quantisation.scale;
-    let scales = list.constant(&format!("{name}_scale"), &Tensor::from_f32(&[scales.len()], scales));
-    let last_axis = list.constant(&format!("{output}_axes"), &Tensor::from_integers(Element::I64, &[1], &[-1]));
-
-    let [rows, floats, row_scales, column] =
-        ["quantized", "levels", "scales", "scale"].map(|part| list.fresh_name(&format!("{output}_{part}")));
-    list.node(FileNode::new("Gather", &[&levels, indices], &rows).named(&gather.name));
-    list.node(FileNode::new("Cast", &[&rows], &floats).with("to", Attribute::integer(ONNX_FLOAT)));
-    list.node(FileNode::new("Gather", &[&scales, indices], &row_scales));
-    list.node(FileNode::new("Unsqueeze", &[&row_scales, &last_axis], &column));
-    list.node(FileNode::new("Mul", &[&floats, &column], output));
 }
