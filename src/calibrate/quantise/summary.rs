@@ -16,7 +16,7 @@ const EXTRA_BYTES_PER_WEIGHT: u64 = size_of::<f32>() as u64 - 1;
 /// The outcome of `--quantize`.
 #[derive(Clone, Debug, Serialize)]
 pub(crate) struct QuantisationSummary {
-    /// The share of the layers' multiply-adds that became integer work.
+    /// The share of the layers' multiply-adds that is integer work.
     integer_macs: f64,
     /// How many activations have a factor for each channel.
     equalised: usize,
@@ -65,13 +65,11 @@ impl Calibrator<'_> {
             macs: sizes.share(operator).work,
             extra_bytes: EXTRA_BYTES_PER_WEIGHT * sizes.weights(operator),
         };
+        let is_float = |&layer: &usize| !scheme.has_layer(layer) && self.weights.layers[layer].quantised_input.is_none();
+        let float_layers = (0..self.weights.layers.len()).filter(is_float);
+        let float_operators: BTreeSet<usize> = float_layers.map(|layer| self.model.traced.operator_of(layer)).collect();
         Ok(QuantisationSummary {
-            integer_macs: scheme
-                .products
-                .iter()
-                .map(|product| sizes.share(product.operator).work)
-                .sum::<f64>()
-                .min(1.0),
+            integer_macs: 1.0 - float_operators.into_iter().map(|operator| sizes.share(operator).work).sum::<f64>().min(1.0),
             equalised: scheme.points.iter().filter(|point| rounding.levels_of(point).factors.is_some()).count(),
             tables: scheme.tables.iter().map(|table| self.operator_name(table.operator)).collect(),
             kept_float: rounding.kept_float.iter().map(describe).collect(),
