@@ -12,13 +12,13 @@ const SAMPLED_VALUES: usize = 1 << 22;
 
 /// Where an activation has its channels.
 #[derive(Clone, Copy, PartialEq)]
-pub(super) struct ChannelAxis {
+pub(super) struct ChannelLayout {
     pub channels: usize,
     /// How many axes follow it.
     pub later_axes: usize,
 }
 
-impl ChannelAxis {
+impl ChannelLayout {
     /// Takes the whole of an activation as one channel.
     pub const NONE: Self = Self { channels: 1, later_axes: 1 };
 
@@ -100,7 +100,7 @@ impl SampleSums {
 
 /// An activation on the fitted samples.
 pub(super) struct Activation<'a> {
-    axis: ChannelAxis,
+    axis: ChannelLayout,
     batches: Vec<BatchValues<'a>>,
 }
 
@@ -112,7 +112,7 @@ struct BatchValues<'a> {
 }
 
 impl<'a> Activation<'a> {
-    pub fn new(batches: &'a [Batch], wire: WireId, axis: ChannelAxis) -> Result<Self> {
+    pub fn new(batches: &'a [Batch], wire: WireId, axis: ChannelLayout) -> Result<Self> {
         let mut all = Vec::new();
         for batch in batches {
             let parts = real_parts(std::slice::from_ref(batch), wire)?;

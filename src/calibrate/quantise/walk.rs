@@ -6,7 +6,7 @@ use std::collections::HashMap;
 use std::collections::hash_map::Entry;
 use std::sync::Arc;
 
-use super::channels::{Activation, ChannelAxis};
+use super::channels::{Activation, ChannelLayout};
 use super::equalise::{self, Reader, channel_read, choose_factors, extents};
 use super::levels::{WeightedValue, best_levels};
 use crate::calibrate::batch::Batch;
@@ -85,7 +85,7 @@ impl Calibrator<'_> {
     ) -> Result<TensorLevels> {
         let layers = quantising.candidates.layers_that_read(wire);
         let axis = if quantising.may_equalise { self.equalisable_axis(&layers, quantising) } else { None };
-        let activation = Activation::new(batches, wire, axis.unwrap_or(ChannelAxis::NONE))?;
+        let activation = Activation::new(batches, wire, axis.unwrap_or(ChannelLayout::NONE))?;
         let channels = activation.summaries()?;
         let mut gains = vec![1.0; channels.len()];
         let mut factors = None;
@@ -116,7 +116,7 @@ impl Calibrator<'_> {
     }
 
     /// Where the input of `layers` has its channels, if they agree on that and can all take factors into their weights.
-    fn equalisable_axis(&self, layers: &[usize], quantising: &Quantising) -> Option<ChannelAxis> {
+    fn equalisable_axis(&self, layers: &[usize], quantising: &Quantising) -> Option<ChannelLayout> {
         let axis_of = |&layer: &usize| {
             if !self.owns_weights(layer) || !quantising.candidates.rounds_weights(layer) {
                 return None;
@@ -125,12 +125,12 @@ impl Calibrator<'_> {
             let tap = self.model.traced.tap(layer).ok().filter(|tap| tap.bias.is_some())?;
             match tap.input_arrangement {
                 VectorArrangement::Rows => {
-                    Some(ChannelAxis { channels: self.weights.layers[layer].cols, later_axes: 0 })
+                    Some(ChannelLayout { channels: self.weights.layers[layer].cols, later_axes: 0 })
                 }
                 VectorArrangement::Columns => None,
                 VectorArrangement::Patches(conv) => {
                     let channels = if conv.depthwise { conv.channels } else { conv.channels * conv.groups };
-                    Some(ChannelAxis { channels, later_axes: conv.kernel.len() })
+                    Some(ChannelLayout { channels, later_axes: conv.kernel.len() })
                 }
             }
         };
