@@ -66,7 +66,10 @@ pub(super) fn every_frame(batch: &Batch) -> Option<Vec<Batch>> {
     let recording = &batch.facts.frame.as_ref()?.recording;
     let at = |number: usize| {
         let frame = Some(Frame { recording: recording.clone(), number });
-        Batch { facts: Arc::new(BatchFacts { frame, labels: None, ..BatchFacts::clone(&batch.facts) }), ..batch.clone() }
+        Batch {
+            facts: Arc::new(BatchFacts { frame, labels: None, ..BatchFacts::clone(&batch.facts) }),
+            ..batch.clone()
+        }
     };
     Some((0..recording.frames.len()).map(at).collect())
 }

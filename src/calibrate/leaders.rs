@@ -61,7 +61,8 @@ impl Leaders {
         self.measured.push(Contest { dense: leading(dense), found: leading(found), chosen: dense[chosen].into() });
 
         // A class that is masked by an infinity in both models has not changed.
-        let squared_change = |(&dense, &found): (&f32, &f32)| if dense == found { 0.0 } else { f64::from(found - dense).powi(2) };
+        let squared_change =
+            |(&dense, &found): (&f32, &f32)| if dense == found { 0.0 } else { f64::from(found - dense).powi(2) };
         self.changes += (dense.iter().zip(found).map(squared_change).sum::<f64>() / dense.len() as f64).sqrt();
         self.spreads += interquartile_range(dense);
     }
@@ -122,7 +123,8 @@ struct Logits {
 fn interquartile_range(scores: &[f32]) -> f64 {
     let mut finite: Vec<f32> = scores.iter().copied().filter(|score| score.is_finite()).collect();
     let Some(last) = finite.len().checked_sub(1) else { return 0.0 };
-    let [low, high] = [last.div_ceil(4), last - last / 4].map(|rank| *finite.select_nth_unstable_by(rank, f32::total_cmp).1);
+    let [low, high] =
+        [last.div_ceil(4), last - last / 4].map(|rank| *finite.select_nth_unstable_by(rank, f32::total_cmp).1);
     f64::from(high - low)
 }
 

@@ -252,7 +252,12 @@ def test_a_table_stays_float_if_it_is_not_chosen_or_would_hurt(tmp_path, options
 
 @pytest.mark.parametrize("mask", [-np.inf, np.finfo(np.float32).min])
 def test_a_mask_is_no_embedding_table(tmp_path, mask):
-    nodes = [node("Gather", "table ids", "rows"), node("MatMul", "x w", "p"), node("Add", "p rows", "s"), node("Softmax", "s")]
+    nodes = [
+        node("Gather", "table ids", "rows"),
+        node("MatMul", "x w", "p"),
+        node("Add", "p rows", "s"),
+        node("Softmax", "s"),
+    ]
     tensors = {"table": np.triu(np.full((64, 64), mask, np.float32), 1), "w": weights(16, 64)}
     samples = {"x": random_weights(64, 16), "ids": np.arange(64)}
     trial = Trial(tmp_path, model(nodes, tensors, samples), samples, samples | {"x": samples["x"][::-1] / 2})
@@ -270,7 +275,9 @@ def test_a_table_with_two_readers_is_stored_once(tmp_path, other, types):
     assert [array.dtype for array in arrays(onnx.load(trial.output)).values() if array.shape == (512, 32)] == types
 
 
-@pytest.mark.parametrize("mover", [node("MaxPool", "x", "m", kernel_shape=[3, 3], pads=[1] * 4), node("Identity", "x", "m")])
+@pytest.mark.parametrize(
+    "mover", [node("MaxPool", "x", "m", kernel_shape=[3, 3], pads=[1] * 4), node("Identity", "x", "m")]
+)
 def test_a_float_layer_reads_no_rounded_tensor_since_onnx_runtime_would_then_round_it(tmp_path, mover):
     tensors = {name: weights(8, 8, 1, 1, seed=seed) for seed, name in enumerate("wkv")}
     tensors["k"][:, 0] *= 300

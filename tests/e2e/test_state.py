@@ -27,11 +27,16 @@ def with_ports(nodes, tensors, inputs, outputs):
     return proto
 
 
-def recurrent(batch="batch"):
+def recurrent(batch="batch", fade=0.9):
     """Its state fades slowly, so errors add up over many frames."""
     nodes = [node("MatMul", "x w", "a"), node("MatMul", "h u", "b"), node("Add", "a b", "sum")]
     nodes += [node("Tanh", "sum", "news"), node("Mul", "h fade", "old"), node("Add", "old news", "next")]
-    tensors = {"w": weights(24, WIDTH), "u": weights(WIDTH, WIDTH) / 8, "v": weights(WIDTH, 8), "fade": np.float32(0.9)}
+    tensors = {
+        "w": weights(24, WIDTH),
+        "u": weights(WIDTH, WIDTH) / 8,
+        "v": weights(WIDTH, 8),
+        "fade": np.float32(fade),
+    }
     inputs = {"x": [batch, 24], "h": [batch, WIDTH]}
     return with_ports([*nodes, node("MatMul", "next v")], tensors, inputs, {"y": [batch, 8], "next": [batch, WIDTH]})
 
@@ -188,6 +193,13 @@ def test_a_quantised_whole_model_has_the_error_that_was_reported(folder, machine
         expected
     )
     assert error == pytest.approx(reported_errors(found)["y"], rel=0.1)
+
+
+def test_a_recording_that_ends_quietly_is_not_taken_for_a_ruined_model(folder):
+    save(folder, recurrent(fade=0.2))
+    np.save(folder / "quiet.npy", np.concatenate([FRAMES, FRAMES / 1000]))
+    found = report("quantize", "model.onnx", "-o", "out.onnx", "--calibration=quiet.npy", STATE, cwd=folder)
+    assert found["accuracy"]["error"] > 0.3 and not found["quantisation"]["kept_float"]
 
 
 def test_a_state_that_is_written_last_is_not_copied(tmp_path):

@@ -96,7 +96,8 @@ impl Calibrator<'_> {
         let has_only_gathers =
             traced.network.wires[table.wire].consumers.iter().all(|&reader| traced.table_of(reader).is_some());
         let is_rounded = |&layer: &usize| products.contains(&traced.operator_of(layer));
-        let is_wholly_rounded = if tied_layers.is_empty() { has_only_gathers } else { tied_layers.iter().all(is_rounded) };
+        let is_wholly_rounded =
+            if tied_layers.is_empty() { has_only_gathers } else { tied_layers.iter().all(is_rounded) };
         let is_ordinary = |value: &f32| value.abs() < LARGEST_TABLE_VALUE;
         Ok(is_wholly_rounded && self.model.constant(table.wire, &Edits::default())?.values().iter().all(is_ordinary))
     }

@@ -65,11 +65,13 @@ impl Calibrator<'_> {
             macs: sizes.share(operator).work,
             extra_bytes: EXTRA_BYTES_PER_WEIGHT * sizes.weights(operator),
         };
-        let is_float = |&layer: &usize| !scheme.has_layer(layer) && self.weights.layers[layer].quantised_input.is_none();
+        let is_float =
+            |&layer: &usize| !scheme.has_layer(layer) && self.weights.layers[layer].quantised_input.is_none();
         let float_layers = (0..self.weights.layers.len()).filter(is_float);
         let float_operators: BTreeSet<usize> = float_layers.map(|layer| self.model.traced.operator_of(layer)).collect();
         Ok(QuantisationSummary {
-            integer_macs: 1.0 - float_operators.into_iter().map(|operator| sizes.share(operator).work).sum::<f64>().min(1.0),
+            integer_macs: 1.0
+                - float_operators.into_iter().map(|operator| sizes.share(operator).work).sum::<f64>().min(1.0),
             equalised: scheme.points.iter().filter(|point| rounding.levels_of(point).factors.is_some()).count(),
             tables: scheme.tables.iter().map(|table| self.operator_name(table.operator)).collect(),
             kept_float: rounding.kept_float.iter().map(describe).collect(),

@@ -24,8 +24,13 @@ impl Qdq<'_> {
             outdated_nodes.into_iter().map(|node| (node.output().to_owned(), node)).collect();
         let unused_wires = self.unused_wires(network);
         let unused: HashSet<String> = unused_wires.iter().map(|&wire| network.name(wire).to_owned()).collect();
-        let mut planner =
-            QdqPlanner { qdq: self, network, list: AdditionList::new(network, store), rounded: HashMap::new(), tables: HashMap::new() };
+        let mut planner = QdqPlanner {
+            qdq: self,
+            network,
+            list: AdditionList::new(network, store),
+            rounded: HashMap::new(),
+            tables: HashMap::new(),
+        };
         let mut nodes = HashMap::new();
         for (index, operator) in network.operators.iter().enumerate() {
             let Some(output) = operator.output() else { continue };
@@ -149,30 +154,34 @@ impl QdqPlanner<'_> {
         Ok(rewiring)
     }
 
-/// Adds the nodes that take the place of a Gather from a table that is rounded.
-///
-/// A DequantizeLinear before the Gather would make the whole table real in every run.
-fn gather_levels(&mut self, table: &RoundedConstant) {
-    let network = self.network;
-    let list = &mut self.list;
-    let gather = &network.operators[table.operator];
-    let [name, indices] = [0, 1].map(|position| network.name(gather.input(position).expect("a Gather has two inputs")));
-    let output = network.name(gather.output().expect("a Gather has an output"));
-    let [levels, scales] = self.tables.entry(name).or_insert_with(|| {
-        let scales = &table.quantisation.scale;
-        let scales = Tensor::from_f32(&[scales.len()], scales);
-        [list.constant(&format!("{name}_quantized"), &table.levels), list.constant(&format!("{name}_scale"), &scales)]
-    });
-    let last_axis = list.constant(&format!("{output}_axes"), &Tensor::from_integers(Element::I64, &[1], &[-1]));
+    /// Adds the nodes that take the place of a Gather from a table that is rounded.
+    ///
+    /// A DequantizeLinear before the Gather would make the whole table real in every run.
+    fn gather_levels(&mut self, table: &RoundedConstant) {
+        let network = self.network;
+        let list = &mut self.list;
+        let gather = &network.operators[table.operator];
+        let [name, indices] =
+            [0, 1].map(|position| network.name(gather.input(position).expect("a Gather has two inputs")));
+        let output = network.name(gather.output().expect("a Gather has an output"));
+        let [levels, scales] = self.tables.entry(name).or_insert_with(|| {
+            let scales = &table.quantisation.scale;
+            let scales = Tensor::from_f32(&[scales.len()], scales);
+            [
+                list.constant(&format!("{name}_quantized"), &table.levels),
+                list.constant(&format!("{name}_scale"), &scales),
+            ]
+        });
+        let last_axis = list.constant(&format!("{output}_axes"), &Tensor::from_integers(Element::I64, &[1], &[-1]));
 
-    let [rows, floats, row_scales, column] =
-        ["quantized", "levels", "scales", "scale"].map(|part| list.fresh_name(&format!("{output}_{part}")));
-    list.node(FileNode::new("Gather", &[levels, indices], &rows).named(&gather.name));
-    list.node(FileNode::new("Cast", &[&rows], &floats).with("to", Attribute::integer(Declared::F32.0 as i64)));
-    list.node(FileNode::new("Gather", &[scales, indices], &row_scales));
-    list.node(FileNode::new("Unsqueeze", &[&row_scales, &last_axis], &column));
-    list.node(FileNode::new("Mul", &[&floats, &column], output));
-}
+        let [rows, floats, row_scales, column] =
+            ["quantized", "levels", "scales", "scale"].map(|part| list.fresh_name(&format!("{output}_{part}")));
+        list.node(FileNode::new("Gather", &[levels, indices], &rows).named(&gather.name));
+        list.node(FileNode::new("Cast", &[&rows], &floats).with("to", Attribute::integer(Declared::F32.0 as i64)));
+        list.node(FileNode::new("Gather", &[scales, indices], &row_scales));
+        list.node(FileNode::new("Unsqueeze", &[&row_scales, &last_axis], &column));
+        list.node(FileNode::new("Mul", &[&floats, &column], output));
+    }
 }
 
 /// Adds the nodes that round the value `name` to bytes and make it real again. Returns the name of the result.
