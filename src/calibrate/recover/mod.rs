@@ -90,7 +90,7 @@ impl Calibrator<'_> {
             Outcome::NoBetter => return give_up("no step lowered the error on the held-back samples", start),
             Outcome::StoppedEarly(steps) => {
                 let reason = format!(
-                    "it stopped early: {steps} steps at falling rates did not lower the error on the held-back samples; \
+                    "it stopped early: {steps} steps at falling rates barely lowered the error, if at all; \
                      --recover-steps N makes it go on"
                 );
                 return give_up(&reason, start);

@@ -2,8 +2,8 @@
 //!
 //! Training starts with a short *trial*, in which the learning rate rises and falls back to zero. A high rate makes the
 //! loss rise before it falls, so only the end of such a cycle shows whether the steps help. A trial that does not lower
-//! the loss on the held-back samples is undone, and tried again at a lower rate. One that does is followed by the rest
-//! of the steps, in a second cycle.
+//! the loss on the held-back samples enough is undone, and tried again at a lower rate. One that does is followed by
+//! the rest of the steps, in a second cycle.
 
 use std::ops::Range;
 
@@ -22,8 +22,9 @@ use crate::random::Random;
 
 /// The shares of the schedule's rate that are tried, in this order.
 const TRIED_RATES: [f32; 3] = [1.0, 0.25, 0.0625];
-/// A trial helps if it lowers the loss, with the hints, by this share.
-const LEAST_GAIN: f64 = 0.005;
+/// A trial helps if it lowers either loss by its share here. The rest of the steps take many times as long, which a
+/// smaller gain does not repay. The loss of the outputs alone is the noisier.
+const LEAST_GAIN: Losses = Losses { outputs: 0.05, all: 0.03 };
 /// How many times in a training the loss on the held-back samples is computed.
 const CHECKS: usize = 12;
 
@@ -84,7 +85,8 @@ impl Trainer<'_> {
         for (trial, rate) in TRIED_RATES.into_iter().enumerate() {
             let stage = self.calibrator.weights.options.progress.stage("recovering", steps);
             self.cycle(&mut descent, 0..trial_steps, rate, &stage)?;
-            let has_helped = descent.losses.all < (1.0 - LEAST_GAIN) * first.all;
+            let has_helped = descent.losses.all < (1.0 - LEAST_GAIN.all) * first.all
+                || descent.losses.outputs < (1.0 - LEAST_GAIN.outputs) * first.outputs;
             let is_last_chance = trial + 1 == TRIED_RATES.len() && self.options.steps.is_some();
             if has_helped || is_last_chance {
                 self.cycle(&mut descent, trial_steps..steps, rate, &stage)?;
