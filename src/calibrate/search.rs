@@ -46,6 +46,9 @@ impl Search<'_> {
     /// Each share that is tried is trained only briefly. The one that wins is then trained in full.
     fn choose_within_drop(&self, points: f64, warnings: &mut Vec<String>) -> Result<Trained> {
         let allocator = self.allocator()?;
+        if allocator.saves_no_cycles() {
+            warnings.push("zeros would save no cycles on this target, so --max-drop adds none".to_owned());
+        }
         let margins = self.calibrator.margins()?;
         let trained_for = |allocation: &Allocation, step_divisor: usize, warnings: &mut Vec<String>| {
             let mut trained = self.train(self.calibrator.prune(&allocation.recipes)?, step_divisor, warnings)?;

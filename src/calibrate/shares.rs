@@ -105,6 +105,12 @@ impl SparsityAllocator {
         self.allocate(kept, 1.0)
     }
 
+    /// Whether there are zeros to give, but none that gain.
+    pub fn saves_no_cycles(&self) -> bool {
+        let unpruned = self.fastest(1.0).kept;
+        self.fastest(0.0).kept == unpruned && self.allocate(0.0, 0.0).kept < unpruned
+    }
+
     fn allocate(&self, kept: f64, cycle_weight: f64) -> Allocation {
         let needed = self.left - kept * self.total;
         let chosen =

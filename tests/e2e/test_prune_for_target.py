@@ -67,6 +67,15 @@ def test_layers_whose_kernels_skip_no_zeros_get_none(tmp_path):
     assert min(convolutions) > 0.95 and last < 0.9
 
 
+def test_a_target_that_gains_nothing_is_said_to(tmp_path):
+    nodes = [node("Conv", "x w", "sums"), node("GlobalAveragePool", "sums")]
+    proto = model(nodes, {"w": weights(32, 16, 1, 1)}, {"x": images(1, 16, 8, 8)})
+    trial = Trial(tmp_path, proto, {"x": images(64, 16, 8, 8)}, {"x": images(64, 16, 8, 8, seed=1)})
+    trial.prune("--max-drop=20", "--quantize=i8", "--target=ime", tolerance=0.05)
+    assert any("save no cycles" in warning for warning in trial.report["warnings"])
+    assert min(kept_shares(trial.output)) > 0.95
+
+
 def test_an_engine_for_two_of_four_gets_that_and_no_more(tmp_path):
     trial = mlp_trial(tmp_path)
     trial.prune("--max-drop=100", "--target=mse")
