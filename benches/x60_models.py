@@ -114,7 +114,7 @@ def step_starts(program: Path) -> dict[int, str]:
 
 
 def save_samples(feeds: Feeds, file: Path) -> Path:
-    """The inputs, shuffled. The ranges that they give have no bearing on the cycles."""
+    """The inputs, shuffled. The cycles depend on them only where they make spc keep a layer in float."""
     random = np.random.default_rng(0)
     shuffled = {port: np.repeat(array, CALIBRATION_SAMPLES, axis=0) for port, array in feeds.items()}
     np.savez(file, allow_pickle=False, **{port: random.permuted(array, axis=1) for port, array in shuffled.items()})
