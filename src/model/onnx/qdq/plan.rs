@@ -177,7 +177,7 @@ impl QdqPlanner<'_> {
         let [rows, floats, row_scales, column] =
             ["quantized", "levels", "scales", "scale"].map(|part| list.fresh_name(&format!("{output}_{part}")));
         list.node(FileNode::new("Gather", &[levels, indices], &rows).named(&gather.name));
-        list.node(FileNode::new("Cast", &[&rows], &floats).with("to", Attribute::integer(Declared::F32.0 as i64)));
+        list.node(FileNode::new("Cast", &[&rows], &floats).with("to", Attribute::integer(Declared::F32.0)));
         list.node(FileNode::new("Gather", &[scales, indices], &row_scales));
         list.node(FileNode::new("Unsqueeze", &[&row_scales, &last_axis], &column));
         list.node(FileNode::new("Mul", &[&floats, &column], output));
