@@ -93,6 +93,11 @@ impl AccuracyDrop {
         self.points - REFUTING_ERRORS * self.standard_error > estimate.points
     }
 
+    /// Whether it counts every class that changed.
+    pub fn is_of_agreement(self) -> bool {
+        self.from == Evidence::Agreement
+    }
+
     /// Whether the drop is at most `limit` points, with a margin for its own uncertainty.
     pub fn is_within(self, limit: f64) -> bool {
         self.at_most <= limit

@@ -297,3 +297,19 @@ def test_near_ties_that_change_places_are_no_ruin(tmp_path):
     found = report("quantize", trial.source, "-o", trial.output, *trial.samples)
     scores, places = (output["error"] for output in found["accuracy"]["outputs"])
     assert scores < QUANTISED_ERROR and places > 0.3
+
+
+def test_a_language_model_is_judged_by_its_perplexity(tmp_path):
+    """Its scores share an offset, as GPT-2's do, so the error of the output stays small."""
+    w = weights(16, 16)
+    tensors = {"table": random_weights(64, 16), "w": w - w.mean(axis=0), "offset": np.float32(1000)}
+    tensors |= {"u": weights(16, 16, seed=1), "v": weights(16, 64, seed=2)}
+    nodes = [node("Gather", "table input_ids", "rows"), node("Add", "rows offset", "raised")]
+    nodes += [node("MatMul", "raised w", "a"), node("MatMul", "a u", "b"), node("MatMul", "b v", "c")]
+    ids = np.random.default_rng(0).integers(64, size=(128, 12))
+    outputs = {"logits": np.zeros((1, 1, 1), np.float32)}
+    proto = model([*nodes, node("Add", "c offset", "logits")], tensors, {"input_ids": ids}, outputs)
+    found, _ = quantize(Trial(tmp_path, proto, {"input_ids": ids[:64]}, {"input_ids": ids[64:]}))
+    perplexity = found["accuracy"]["metrics"]["perplexity"]
+    assert perplexity["pruned"] == pytest.approx(perplexity["dense"], rel=0.02)
+    assert [layer["name"] for layer in found["quantisation"]["kept_float"]] == ["w"]

@@ -2,6 +2,7 @@
 
 use crate::calibrate::compare::Measurement;
 use crate::calibrate::drop::AccuracyDrop;
+use crate::calibrate::scores::Metric;
 use crate::error::{Result, bail};
 
 /// The error of an output, and the lost points of top-1, past which a model gets each [`Verdict`].
@@ -11,6 +12,10 @@ const GRAVE_ERROR: f64 = 0.15;
 const GRAVE_POINTS: f64 = 2.0;
 const RUINOUS_ERROR: f64 = 0.3;
 const RUINOUS_POINTS: f64 = 10.0;
+/// A change of 4% in perplexity counts as one point.
+const POINTS_PER_NAT: f64 = 25.0;
+/// Most classes that change were near ties, so only about this share of the changes is a loss.
+const LOST_SHARE_OF_CHANGES: f64 = 0.25;
 /// A limit of this many points allows any loss.
 const ALL_POINTS: f64 = 100.0;
 
@@ -26,8 +31,7 @@ pub(super) enum Verdict {
 }
 
 pub(super) fn judge(measured: &Measurement, max_drop: Option<f64>) -> Result<Verdict> {
-    let drop = AccuracyDrop::of(measured);
-    match (max_drop, drop) {
+    match (max_drop, AccuracyDrop::of(measured)) {
         (None, _) => {}
         (Some(ALL_POINTS..), _) => return Ok(Verdict::Good),
         (Some(limit), Some(drop)) => return Ok(if drop.is_within(limit) { Verdict::Good } else { Verdict::Unfit }),
@@ -35,7 +39,7 @@ pub(super) fn judge(measured: &Measurement, max_drop: Option<f64>) -> Result<Ver
     }
     let error = measured.error().unwrap_or(0.0);
     let points = sure_points(measured);
-    let keeps_its_classes = drop.is_some_and(|drop| drop.points <= GRAVE_POINTS);
+    let keeps_its_classes = lost_points(measured, 0.0).is_some_and(|points| points <= GRAVE_POINTS);
     Ok(if error > RUINOUS_ERROR || points > RUINOUS_POINTS {
         Verdict::Unfit
     } else if (error > GRAVE_ERROR && !keeps_its_classes) || points > GRAVE_POINTS {
@@ -47,13 +51,27 @@ pub(super) fn judge(measured: &Measurement, max_drop: Option<f64>) -> Result<Ver
     })
 }
 
-/// The points of top-1 that are lost, less their standard error.
+/// The points that are lost: of top-1, or what stands for them in a model that has no scores for classes.
+///
+/// The standard error of an estimate counts `errors_off` times against it.
+fn lost_points(measured: &Measurement, errors_off: f64) -> Option<f64> {
+    if let Some(Metric { dense: Some(dense), pruned, .. }) = measured.metrics.perplexity {
+        // A model that has lost its signal may be the less perplexed by text that it never understood.
+        return Some(POINTS_PER_NAT * (pruned / dense).ln().abs());
+    }
+    let drop = AccuracyDrop::of(measured)?;
+    let share_lost = if drop.is_of_agreement() { LOST_SHARE_OF_CHANGES } else { 1.0 };
+    Some(share_lost * (drop.points - errors_off * drop.standard_error))
+}
+
+/// The points that are surely lost.
 ///
 /// Any vector has a greatest entry. So a drop among scores that hardly moved may be that of a model with no classes,
 /// and does not count.
 fn sure_points(measured: &Measurement) -> f64 {
     let has_moved = measured.error().into_iter().chain(measured.leaders.blur()).any(|error| error > HARMFUL_ERROR);
-    AccuracyDrop::of(measured).filter(|_| has_moved).map_or(0.0, |drop| drop.points - drop.standard_error)
+    let counts = has_moved || measured.metrics.perplexity.is_some();
+    lost_points(measured, 1.0).filter(|_| counts).unwrap_or(0.0)
 }
 
 /// The error that harms this model. Scores that share a large offset lose their points at a small error.
