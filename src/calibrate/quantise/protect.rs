@@ -65,18 +65,15 @@ impl Suspects {
         self.float.iter().chain([suspect]).map(|suspect| suspect.share).sum()
     }
 
-    fn hurts(&self, suspect: &Suspect) -> bool {
-        suspect.damage > self.hurtful_damage
-    }
-
     fn is_within_allowance(&self, suspect: &Suspect) -> bool {
         let share = self.float_share_with(suspect);
-        self.hurts(suspect) && share.work <= ALLOWANCE.work && share.weights <= ALLOWANCE.weights
+        let hurts = suspect.damage > self.hurtful_damage;
+        hurts && share.work <= ALLOWANCE.work && share.weights <= ALLOWANCE.weights
     }
 
     /// Whether the model would still count as quantised, by having most of its operators or of its work in integers.
     fn leaves_it_quantised(&self, suspect: &Suspect) -> bool {
-        self.hurts(suspect) && (self.float.len() + 1 < self.rounded.len() || self.float_share_with(suspect).work <= 0.5)
+        self.float.len() + 1 < self.rounded.len() || self.float_share_with(suspect).work <= 0.5
     }
 
     /// Moves operators that are allowed to float, until the squared damage is halved. Returns whether it moved any.
@@ -125,12 +122,16 @@ impl Calibrator<'_> {
         let damages = self.damages(&change, &operators, batches, ProbingEffort::FOR_CHOICE)?;
         let hurtful_damage = HURTFUL_SHARE * harmful_error(&measured);
         let mut suspects = Suspects::new(&operators, damages, &self.operator_sizes()?, hurtful_damage);
-        let is_last_resort =
-            |suspects: &Suspects, suspect: &Suspect| max_drop.is_some() || suspects.leaves_it_quantised(suspect);
+        // A model that is unfit may be so by many small damages, and then any operator is worth sparing.
+        let is_last_resort = |verdict: Verdict, suspects: &Suspects, suspect: &Suspect| {
+            let is_worth_it = verdict == Verdict::Unfit || suspect.damage > hurtful_damage;
+            max_drop.is_some() || (is_worth_it && suspects.leaves_it_quantised(suspect))
+        };
         let mut protected = None;
         while verdict != Verdict::Good {
             let has_moved = suspects.spare(Suspects::is_within_allowance)
-                || (verdict >= Verdict::GravelyHarmed && suspects.spare(is_last_resort));
+                || (verdict >= Verdict::GravelyHarmed
+                    && suspects.spare(|suspects, next| is_last_resort(verdict, suspects, next)));
             if !has_moved {
                 break;
             }
