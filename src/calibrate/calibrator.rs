@@ -9,7 +9,6 @@ use super::LayerOutcome;
 use super::batch::Batch;
 use super::batches::Batches;
 use super::compare::Measurement;
-use super::influence::Influences;
 use super::rounding::{Quantising, Rounding};
 use super::stream::{Stream, TracedModel};
 use crate::error::{Context, Result};
@@ -17,6 +16,9 @@ use crate::io::store::Edits;
 use crate::matrix::Dtype;
 use crate::model::{Tap, Weights};
 use crate::prune::{Method, Recipe, Statistics};
+
+/// For each layer, the influence of each row beside the others, if that is known.
+pub(super) type Influences = Vec<Option<Vec<f32>>>;
 
 /// A model with its samples, which can be pruned any number of times. The model itself never changes.
 pub(crate) struct Calibrator<'a> {

@@ -7,7 +7,7 @@
 
 use super::augment;
 use super::batch::Batch;
-use super::calibrator::Calibrator;
+use super::calibrator::{Calibrator, Influences};
 use super::recover::{centre, scores_behind};
 use crate::error::{ErrorKind, Result};
 use crate::graph::operators::{Interpreter, Item};
@@ -28,9 +28,6 @@ const FEWEST_POSITIONS: usize = 16;
 const LEAST_INFLUENCE: f64 = 0.05;
 /// Influences are raised to this power, since the estimate takes the errors of channels to be unrelated. Tuned.
 const TRUST: f64 = 2.0 / 3.0;
-
-/// For each layer, the influence of each row beside the others, if that is known.
-pub(super) type Influences = Vec<Option<Vec<f32>>>;
 
 impl Calibrator<'_> {
     /// The influences of a layer's rows. Only convolutions of a model that takes images have them.

@@ -29,7 +29,7 @@ impl BoundInputs {
             return Ok(self);
         }
         let network = weights.require_runnable().at("--state")?.network();
-        Ok(Self { states: State::all(pairs, network, &self.frozen)?, ..self })
+        Ok(Self { states: State::all(pairs, network, |input| self.frozen.contains_key(input))?, ..self })
     }
 
     /// Returns the inputs that the samples must supply.

@@ -1,6 +1,5 @@
 //! The state of a streaming model: an output of one frame that is an input of the next, as `--state` names it.
 
-use super::inputs::Frozen;
 use crate::error::{Error, Result};
 use crate::graph::{Network, Port, Type};
 
@@ -13,12 +12,12 @@ pub(crate) struct State {
 
 impl State {
     /// Checks the pairs of an output and an input against the model.
-    pub fn all(pairs: &[(String, String)], network: &Network, frozen: &Frozen) -> Result<Vec<Self>> {
+    pub fn all(pairs: &[(String, String)], network: &Network, is_frozen: impl Fn(&str) -> bool) -> Result<Vec<Self>> {
         let mut states: Vec<Self> = Vec::new();
         for (output, input) in pairs {
             let state = Self { output: output.clone(), input: input.clone() };
             state.ports(network)?;
-            if frozen.contains_key(input) {
+            if is_frozen(input) {
                 return Err(state.refusal(format!("--constant freezes `{input}`, so nothing can be fed to it")));
             }
             if states.iter().any(|earlier| earlier.input == *input) {
