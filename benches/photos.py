@@ -134,8 +134,7 @@ def few(scratch: Path) -> None:
 
 
 def shares(scratch: Path) -> None:
-    runs = ["--keep-macs 0.33 --recover", "--keep-macs 0.25 --recover"]
-    print_pruned([pruned_row("ResNet-18", scratch, options, photographs("calibration")) for options in runs])
+    print_pruned([pruned_row("ResNet-18", scratch, "--keep-macs 0.33 --recover", photographs("calibration"))])
 
 
 def drop(scratch: Path) -> None:

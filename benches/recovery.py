@@ -1,9 +1,9 @@
 """The accuracy of ResNet-8 after pruning, training and rounding, as ONNX Runtime finds it, and the time of a step.
 
-    python benches/recovery.py [pruned] [int8] [others] [step]
+    python benches/recovery.py [pruned] [int8] [step]
 
 The model is onnx/resnet8.onnx of SPC_CORPUS. The folder SPC_TASKS has two sets of CIFAR-10 images with their labels,
-cifar_calibration.npz and cifar_eval.npz. `others` needs scikit-image, and `step` needs PyTorch.
+cifar_calibration.npz and cifar_eval.npz. `step` needs PyTorch.
 """
 
 import importlib
@@ -17,8 +17,8 @@ from typing import Any
 import numpy as np
 import onnx
 import onnxruntime  # type: ignore[import-untyped]
-from accuracy import crops, error, prose, prune, resnet18
-from common import ROOT, minilm, print_table, spc
+from accuracy import prune
+from common import ROOT, print_table, spc
 from numpy.typing import NDArray
 
 sys.path.insert(0, str(ROOT / "tests/e2e"))
@@ -71,21 +71,6 @@ def int8(scratch: Path) -> None:
     models = {"f32": source, "`spc quantize`": own, "ONNX Runtime's quantiser": peers}
     rows = [[name, *scores(model, source)] for name, model in models.items()]
     print_table(["ResNet-8 at 2:4", "Top-1", "Agreement with f32"], rows)
-
-
-def others(scratch: Path) -> None:
-    vision = [scratch / name for name in ("resnet18.onnx", "fit.npz", "unseen.npz")]
-    onnx.save(resnet18(), vision[0])
-    np.savez(vision[1], x=crops(64, False, side=96))
-    np.savez(vision[2], x=crops(40, True, side=96))
-    rows = []
-    for name, (source, fit, unseen) in {"ResNet-18": vision, "MiniLM": [minilm(), *prose()]}.items():
-        output, samples = scratch / "pruned.onnx", [f"--calibration={fit}", f"--eval={unseen}"]
-        report, (seconds, _, peak) = prune(source, output, "--nm=2:4", "--recover", *samples)
-        before = report["accuracy"]["trials"][1]["error"]
-        steps = report["accuracy"].get("recovered_steps", 0)
-        rows.append([name, f"{before:.3f}", error(source, output, unseen), steps, f"{seconds:.0f}", peak])
-    print_table(["At 2:4", "Error before", "After `--recover`", "Steps", "Seconds", "Peak MiB"], rows)
 
 
 def torch_step_seconds() -> float:
@@ -141,7 +126,7 @@ def step(scratch: Path) -> None:
 
 
 if __name__ == "__main__":
-    tables = {table.__name__: table for table in (pruned, int8, others, step)}
+    tables = {table.__name__: table for table in (pruned, int8, step)}
     for table in sys.argv[1:] or tables:
         with tempfile.TemporaryDirectory() as folder:
             tables[table](Path(folder))
