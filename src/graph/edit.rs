@@ -37,6 +37,7 @@ impl Graph {
         let moved = |terminal: &Terminal| Terminal { name: terminal.name.clone(), node: new_ids[terminal.node] };
         self.inputs = old.inputs.iter().map(moved).collect();
         self.outputs = old.outputs.iter().map(moved).collect();
+        self.fixed_point = old.fixed_point;
         self.counterparts.clone_from(&old.counterparts);
         self.move_counterparts(new_ids);
         self

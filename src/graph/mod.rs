@@ -77,6 +77,8 @@ pub(crate) struct Graph {
     pub outputs: Vec<Terminal>,
     /// For each node of the graph as it was before any rewrite, what became of it.
     pub counterparts: Vec<Option<Counterpart>>,
+    /// Whether its quantised operators are to round as LiteRT's do, as in [`Network::fixed_point`].
+    pub fixed_point: bool,
 }
 
 impl Graph {

@@ -33,7 +33,7 @@ pub(super) const TARGET: Description = Description {
     dtypes: &[Dtype::F32],
     configure: config::configure,
     configure_model: Some(model::configure),
-    traits: Traits { needs_two_of_four: true, has_integers: false },
+    traits: Traits { needs_two_of_four: true, has_integers: false, ..Traits::USUAL },
     // The trial is wider than the widest strip, and no whole number of tiles.
     readers: &[BlobReader { widest_trial: 53, ..BlobReader::new("mse-tiles", read::walk) }, conv::READER],
     platform: Platform { tile: Some(built_tile), ..Platform::PLAIN },

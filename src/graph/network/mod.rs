@@ -220,6 +220,8 @@ pub(crate) struct Network {
     /// The inputs that a caller must give.
     pub inputs: Vec<Port>,
     pub outputs: Vec<Port>,
+    /// Whether its quantised operators are to round as LiteRT's do, in integers, on every target that can.
+    pub fixed_point: bool,
 }
 
 impl Network {

@@ -24,6 +24,10 @@ pub(crate) enum Binary {
     /// The remainder has the sign of the dividend.
     Remainder,
     Pow,
+    /// The top 32 bits of the product of two i32s, which is that product divided by 2^32 and rounded down.
+    MulHigh,
+    /// An i32 divided by a power of two and rounded down. The exponent must be from 0 to 31.
+    ShiftRight,
     Max,
     Min,
     Equal,
@@ -40,6 +44,9 @@ impl Binary {
         require_same_element(a, b)?;
         if a.element == Element::Bool && !(self.is_comparison() || matches!(self, Self::Max | Self::Min)) {
             bail!("{self:?} does not take bool");
+        }
+        if a.element != Element::I32 && matches!(self, Self::MulHigh | Self::ShiftRight) {
+            bail!("{self:?} takes only i32");
         }
         let element = if self.is_comparison() { Element::Bool } else { a.element };
         Ok(Type { element, shape: broadcast_shapes(&[&a.shape, &b.shape])? })
@@ -100,6 +107,7 @@ impl Binary {
             Self::Div => a / b,
             Self::Remainder => a % b,
             Self::Pow => libm::pow(a, b),
+            Self::MulHigh | Self::ShiftRight => unreachable!("{self:?} takes only i32"),
             Self::Max => a.greater(b),
             Self::Min => a.lesser(b),
             Self::Equal => (a == b).into(),
@@ -120,6 +128,8 @@ impl Binary {
             Self::Div => a.checked_div(b).unwrap_or(0),
             Self::Remainder => a.checked_rem(b).unwrap_or(0),
             Self::Pow => integer_power(a, b),
+            Self::MulHigh => (a * b) >> i32::BITS,
+            Self::ShiftRight => a >> (b as u32 % i32::BITS),
             Self::Max => a.max(b),
             Self::Min => a.min(b),
             Self::Equal => (a == b).into(),

@@ -156,7 +156,9 @@ impl Backward<'_> {
             // In a tie, the left operand gets all of the gradient.
             (Binary::Max | Binary::Min, 0) => self.where_equal(left, gradient),
             (Binary::Max | Binary::Min, _) => b.sub(gradient, &self.where_equal(left, gradient)?),
-            (Binary::Equal | Binary::Less | Binary::LessOrEqual, _) => unreachable!("its result is no f32"),
+            (Binary::Equal | Binary::Less | Binary::LessOrEqual | Binary::MulHigh | Binary::ShiftRight, _) => {
+                unreachable!("its result is no f32")
+            }
         }
     }
 

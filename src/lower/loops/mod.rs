@@ -151,6 +151,8 @@ pub(crate) enum BinaryOp {
     Add,
     Sub,
     Mul,
+    /// The top 32 bits of the product of two `Int`s.
+    MulHigh,
     /// An integer divisor is neither 0 nor -1.
     Div,
     DivUnsigned,

@@ -154,6 +154,8 @@ impl NestBuilder {
             Binary::Remainder => self.integer_remainder(a, b, element),
             Binary::Pow if element.is_float() => self.power(a, b),
             Binary::Pow => self.integer_power(a, b, element),
+            Binary::MulHigh => self.combine(BinaryOp::MulHigh, a, b),
+            Binary::ShiftRight => self.combine(BinaryOp::ShiftRight, a, b),
             Binary::Equal => return self.equal(a, b),
             Binary::Max => return self.ordering(BinaryOp::Max, a, b, element),
             Binary::Min => return self.ordering(BinaryOp::Min, a, b, element),

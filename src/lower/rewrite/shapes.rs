@@ -27,6 +27,7 @@ pub(super) fn infer(network: &Network, inputs: &[Binding], load: &Loader<'_>, li
     }
     let outputs = interpreter.outputs()?;
     let mut graph = builder.finish(outputs);
+    graph.fixed_point = network.fixed_point;
     graph.counterparts = (0..graph.nodes.len()).map(|node| Some(Counterpart { node, kept: None })).collect();
     check_derived_constants(&graph, limits)?;
     Ok(graph)

@@ -43,10 +43,12 @@ pub(crate) struct Traits {
     pub needs_two_of_four: bool,
     /// Whether the target has products of integers.
     pub has_integers: bool,
+    /// Whether the target may have no floating point, so that a quantised model is to compute in integers alone.
+    pub fixed_point: bool,
 }
 
 impl Traits {
-    pub const USUAL: Self = Self { needs_two_of_four: false, has_integers: true };
+    pub const USUAL: Self = Self { needs_two_of_four: false, has_integers: true, fixed_point: false };
 }
 
 /// The layouts of a product that multiplies bytes several at a time. It adds no bias.

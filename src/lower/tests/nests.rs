@@ -182,6 +182,7 @@ fn combine(function: BinaryOp, kind: ValueKind, a: i64, b: i64) -> i64 {
         BinaryOp::Add => a.wrapping_add(b),
         BinaryOp::Sub => a.wrapping_sub(b),
         BinaryOp::Mul => a.wrapping_mul(b),
+        BinaryOp::MulHigh => (a * b) >> i32::BITS,
         BinaryOp::Div if b == -1 => panic!("no nest may divide by -1"),
         BinaryOp::Div => a / b,
         BinaryOp::DivUnsigned => (a as u64 / b as u64) as i64,

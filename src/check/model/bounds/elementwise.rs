@@ -46,6 +46,7 @@ pub(super) fn binary(function: Binary, a: &IntervalBounds, b: &IntervalBounds) -
         Binary::Div => divide(a, b),
         Binary::Remainder => remainder(a, b),
         Binary::Pow => power(a, b),
+        Binary::MulHigh | Binary::ShiftRight => fixed_point(function, a, b),
         Binary::Max | Binary::Min => rising(&Op::Binary(function), &[a, b]),
         Binary::Equal => {
             compare(a, b, |low, high| Truth { must: low == 0.0 && high == 0.0, may: holds_zero(low, high) })
@@ -131,6 +132,17 @@ fn at_corners(function: Binary, a: &[&Tensor], b: &[&Tensor]) -> Result<Interval
         }
     }
     hull(&corners)
+}
+
+/// The bounds of a function that takes only i32s, and is exact.
+fn fixed_point(function: Binary, a: &IntervalBounds, b: &IntervalBounds) -> Result<IntervalBounds> {
+    let [a_low, a_high, b_low, b_high] = [&a.low, &a.high, &b.low, &b.high].map(|end| end.cast(Element::I32));
+    let corners = at_corners(function, &[&a_low, &a_high], &[&b_low, &b_high])?;
+    // An i32 cannot say that it is unknown, so that is added afterwards.
+    let sum = rising(&Op::Binary(Binary::Add), &[a, b])?;
+    let unknowns = sum.mapped(|low, high| if low.is_nan() || high.is_nan() { UNKNOWN } else { (0.0, 0.0) });
+    let reals = rising(&Op::Cast(unknowns.low.element()), &[&corners])?;
+    Ok(IntervalBounds { is_whole: true, ..rising(&Op::Binary(Binary::Add), &[&reals, &unknowns])? })
 }
 
 fn multiply(a: &IntervalBounds, b: &IntervalBounds) -> Result<IntervalBounds> {

@@ -158,6 +158,8 @@ pub(in crate::check::sim) enum LaneOp {
     Mac,
     WideningMac,
     WideningMultiply,
+    /// The upper half of a signed product.
+    MultiplyHigh,
     /// Converts f16 to f32.
     WidenHalf,
     FloatMac,
@@ -224,6 +226,7 @@ impl LaneOp {
             )
             | Self::WideningMac
             | Self::WideningMultiply
+            | Self::MultiplyHigh
             | Self::ToFloat(_) => Extension::Sign,
             Self::Extend { extension, .. } => extension,
             _ => Extension::Zero,

@@ -142,6 +142,7 @@ fn lane_op(name: &str, suffix: &str) -> Option<LaneOp> {
         ("vsub", "vx" | "vv") => LaneOp::Integer(IntegerArithmetic::Subtract),
         ("vrsub", "vx") => LaneOp::ReverseSubtract,
         ("vmul", "vx" | "vv") => LaneOp::Integer(IntegerArithmetic::Multiply),
+        ("vmulh", "vx" | "vv") => LaneOp::MultiplyHigh,
         ("vdiv", "vx" | "vv") => LaneOp::Integer(IntegerArithmetic::Divide),
         ("vdivu", "vx" | "vv") => LaneOp::Integer(IntegerArithmetic::DivideUnsigned),
         ("vmax", "vx" | "vv") | ("vredmax", "vs") => LaneOp::Integer(IntegerArithmetic::Max),

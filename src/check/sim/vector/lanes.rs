@@ -293,6 +293,7 @@ fn apply(op: LaneOp, width: u8, result: &mut [u64], a: &[u64], b: &[u64]) {
         LaneOp::Integer(op) => each!(|_, a, b| op.apply_narrow(width, a, b)),
         LaneOp::ReverseSubtract => each!(|_, a, b| b.wrapping_sub(a)),
         LaneOp::NarrowingShift => each!(|_, a, b| a >> (b & (16 * u64::from(width) - 1))),
+        LaneOp::MultiplyHigh => each!(|_, a, b| ((i128::from(a as i64) * i128::from(b as i64)) >> (8 * width)) as u64),
         LaneOp::WideningMultiply => each!(|_, a, b| a.wrapping_mul(b)),
         LaneOp::Mac | LaneOp::WideningMac => each!(|sum, a, b| sum.wrapping_add(a.wrapping_mul(b))),
         LaneOp::Float(FloatArithmetic::Add) if width == DOUBLE_BYTES => {

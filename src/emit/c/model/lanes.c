@@ -136,6 +136,13 @@ INLINE UNIT_floats UNIT_fused(UNIT_floats a, UNIT_floats b, UNIT_floats c)
     return c;
 }
 
+INLINE UNIT_ints UNIT_multiply_high(UNIT_ints a, UNIT_ints b)
+{
+    UNROLL for (size_t lane = 0; lane < UNIT_LANES; lane++)
+        UNIT_lane(a, lane) = (int32_t)((int64_t)UNIT_lane(a, lane) * UNIT_lane(b, lane) >> 32);
+    return a;
+}
+
 INLINE UNIT_ints UNIT_first_lanes(size_t count)
 {
     UNIT_ints mask = {0};

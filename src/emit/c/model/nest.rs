@@ -250,6 +250,7 @@ impl NestPrinter<'_> {
             BinaryOp::Add => wrapping("+"),
             BinaryOp::Sub => wrapping("-"),
             BinaryOp::Mul => wrapping("*"),
+            BinaryOp::MulHigh => format!("{unit}_multiply_high({a}, {b})"),
             BinaryOp::Div => format!("{a} / {b}"),
             BinaryOp::DivUnsigned => unsigned("/"),
             BinaryOp::Max if kind == ValueKind::Float => format!("{unit}_max_floats({a}, {b})"),

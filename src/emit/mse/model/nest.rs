@@ -346,6 +346,7 @@ impl ScalarNestWriter<'_> {
                 return self.choose(to.into(), keeps_first, flag, a.into(), b.into());
             }
             BinaryOp::CopySign => unreachable!("it takes floats"),
+            BinaryOp::MulHigh => unreachable!("only targets with products of integers get fixed-point arithmetic"),
         };
         self.frame.code.extend(code);
     }

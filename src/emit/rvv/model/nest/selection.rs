@@ -57,6 +57,7 @@ fn for_integers(op: BinaryOp) -> Opcodes<X> {
         BinaryOp::Add => Opcodes::commutative(VaddVv, VaddVx),
         BinaryOp::Sub => Opcodes::reversible(VsubVv, VsubVx, VrsubVx),
         BinaryOp::Mul => Opcodes::commutative(VmulVv, VmulVx),
+        BinaryOp::MulHigh => Opcodes::commutative(VmulhVv, VmulhVx),
         BinaryOp::Div => Opcodes::one_way(VdivVv, VdivVx),
         BinaryOp::DivUnsigned => Opcodes::one_way(VdivuVv, VdivuVx),
         BinaryOp::Max => Opcodes::commutative(VmaxVv, VmaxVx),
