@@ -27,7 +27,7 @@ pub(crate) use layer::reader::{BlobReader, Packed, Timetable, walked};
 pub(crate) use model::{ModelCode, ModelGenerator};
 pub use options::{KernelKind, KernelOptions, Optimize};
 pub(crate) use parallel::{MOST_CORES, checked_cores};
-pub(crate) use platform::{has_one_vlen, matrix_tile, real_dtype, runs_on_host, usual_vlen};
+pub(crate) use platform::{built_traits, has_one_vlen, matrix_tile, real_dtype, runs_on_host, usual_vlen};
 pub(crate) use target::{Estimate, Generator};
 
 use crate::error::{Result, bail};

@@ -4,6 +4,7 @@ use super::Target;
 use super::target::Platform;
 use crate::error::Result;
 use crate::io::folder::Folder;
+use crate::lower::steps::Traits;
 use crate::matrix::Dtype;
 
 /// The platform of the target that the folder's manifest names. It is the plain one if that names none.
@@ -12,6 +13,11 @@ fn platform(folder: &Folder) -> &'static Platform {
         Some(target) => &target.description().platform,
         None => &Platform::PLAIN,
     }
+}
+
+/// The traits with which the folder's model was lowered.
+pub(crate) fn built_traits(folder: &Folder) -> Traits {
+    folder.option::<Target>("target").map_or(Traits::USUAL, |target| target.traits(folder.option("cpu")))
 }
 
 /// The VLEN to simulate by default, if the folder has vector code.

@@ -3,6 +3,7 @@
 //! A target has a constant [`Description`]. Given the user's options, that makes a [`Generator`], which plans the
 //! layers one by one and then writes the files that they share.
 
+use super::riscv::Cpu;
 use super::{BlobReader, Compiled, KernelOptions, LayerPlan, ModelGenerator, Target};
 use crate::error::{Error, Result};
 use crate::io::folder::{Fields, Folder, StagedFiles};
@@ -113,7 +114,8 @@ impl Target {
         self.description().dtypes
     }
 
-    pub(crate) fn traits(self) -> Traits {
+    /// What the lowering of a model must know of the target, when its code is for this core.
+    pub(crate) fn traits(self, _cpu: Option<Cpu>) -> Traits {
         self.description().traits
     }
 

@@ -49,7 +49,7 @@ impl PlannedModel<'_> {
 
     /// Returns the model as text, as `pass` leaves it.
     fn dump(&self, pass: Pass) -> Result<String> {
-        let goal = Goal { last: pass, traits: self.target.traits() };
+        let goal = Goal { last: pass, traits: self.traits };
         Ok(match pass {
             Pass::Import => self.source.weights.require_runnable()?.network().to_string(),
             Pass::Fuse => lower::fuse(&self.source.lower(goal)?, goal.traits, &self.states)?.to_string(),

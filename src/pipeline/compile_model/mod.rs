@@ -21,7 +21,7 @@ use crate::error::{Context, Error, Result, one_line};
 use crate::graph::Graph;
 use crate::io::folder::StateRecord;
 use crate::io::store::Edits;
-use crate::lower::steps::ModelPlan;
+use crate::lower::steps::{ModelPlan, Traits};
 use crate::lower::{self, Binding, Goal, Pass};
 use crate::matrix::{Dtype, Layer, Matrix};
 use crate::model::Weights;
@@ -38,8 +38,9 @@ pub fn compile_model(
 ) -> Result<Report> {
     // Decide what to do, and refuse all that can be refused before the long work.
     let generator = check_options(target, kernel, options, model)?;
+    let traits = target.traits(kernel.cpu);
     let bindings = bind_inputs(&mut weights, model)?;
-    let mut pruner = select_layers(&mut weights, &bindings, target, options)?;
+    let mut pruner = select_layers(&mut weights, &bindings, traits, options)?;
     let build = Build::WholeModel(WholeModel { bindings: bindings.clone(), cores: model.core_count() });
     pruner.destination = Some(Destination { target, kernel: kernel.clone(), build });
     let opened = OpenedBuild::open(&weights, &pruner, model.constant_files(), options, folder)?;
@@ -52,9 +53,9 @@ pub fn compile_model(
 
     // Compile the pruned model.
     let source = BoundModel { weights: &weights, bindings: &bindings, edits: &edits };
-    let graph = source.lower(Goal { last: Pass::Plan, traits: target.traits() })?;
+    let graph = source.lower(Goal { last: Pass::Plan, traits })?;
     let states = inputs::shared_buffers(&graph, &pruner.options.states)?;
-    let planned = plan(source, graph, states, target, generator, model)?;
+    let planned = plan(source, graph, states, target, traits, generator, model)?;
     let manifest = planned.emit(&outputs.folder, &pruner, options, &mut report)?;
     outputs.commit(&weights, &pruner, &manifest, report)
 }
@@ -66,6 +67,7 @@ struct PlannedModel<'a> {
     states: Vec<StateRecord>,
     plan: ModelPlan,
     target: Target,
+    traits: Traits,
     /// The target's generator, which holds the routines that the plan calls.
     generator: Box<dyn ModelGenerator>,
     options: &'a ModelOptions,
@@ -94,11 +96,11 @@ fn bind_inputs(weights: &mut Weights, model: &ModelOptions) -> Result<Vec<Bindin
 fn select_layers(
     weights: &mut Weights,
     bindings: &[Binding],
-    target: Target,
+    traits: Traits,
     options: &BuildOptions,
 ) -> Result<Pruner> {
     refuse_layer_options(options)?;
-    let needs_pattern = target.traits().needs_two_of_four;
+    let needs_pattern = traits.needs_two_of_four;
     let bound = inputs::by_name(weights.require_runnable()?.network(), bindings);
     let bound = bound.with_states(&options.pruning.states, weights)?;
     let samples = options.pruning.open_samples_for(weights, bound)?;
@@ -165,10 +167,11 @@ fn plan<'a>(
     graph: Graph,
     states: Vec<StateRecord>,
     target: Target,
+    traits: Traits,
     mut generator: Box<dyn ModelGenerator>,
     options: &'a ModelOptions,
 ) -> Result<PlannedModel<'a>> {
-    let plan = lower::plan(&graph, target.traits(), &states, options.core_count(), generator.as_mut())
-        .at(&source.weights.label)?;
-    Ok(PlannedModel { source, graph, states, plan, target, generator, options })
+    let plan =
+        lower::plan(&graph, traits, &states, options.core_count(), generator.as_mut()).at(&source.weights.label)?;
+    Ok(PlannedModel { source, graph, states, plan, target, traits, generator, options })
 }

@@ -8,12 +8,11 @@ use super::samples::read_samples;
 use super::{Fault, VerifyOptions};
 use crate::check::native::NO_COMPILER;
 use crate::check::{Findings, LoweredSource, Runner, check_against_record, check_against_source};
-use crate::emit::Target;
+use crate::emit::built_traits;
 use crate::error::{Context, Result, bail, one_line};
 use crate::graph::{Tensor, Terminal};
 use crate::io::folder::{Folder, ModelRecord, TensorRecord};
 use crate::io::store::Edits;
-use crate::lower::steps::Traits;
 use crate::lower::{self, Binding, Goal, Pass};
 use crate::model::Weights;
 use crate::pipeline::stages::built_model::BuiltModel;
@@ -91,7 +90,7 @@ fn lower_source(model: &BuiltModel<'_>, source: &Weights) -> Result<LoweredSourc
         bail!("{} has other outputs than the compiled model", source.label);
     }
 
-    let traits = model.folder.option("target").map_or(Traits::USUAL, Target::traits);
+    let traits = built_traits(model.folder);
     let rewritten = lower::rewrite(original.clone(), Goal { last: Pass::Plan, traits }).at(&source.label)?;
     let fused = lower::fuse(&rewritten, traits, &model.record.states).at(&source.label)?;
     Ok(LoweredSource { original, rewritten, fused })

@@ -100,7 +100,7 @@ impl Destination {
         match self.build {
             _ if !plans_known_cycles(target) => {
                 // Even a rough plan shows that such a target gains from 2:4, and from nothing else.
-                of_layers().or_else(|| target.traits().needs_two_of_four.then(of_whole)?)
+                of_layers().or_else(|| target.traits(self.kernel.cpu).needs_two_of_four.then(of_whole)?)
             }
             Build::Layers => of_layers().or_else(of_whole),
             Build::WholeModel(_) | Build::Later => of_whole().or_else(of_layers),
@@ -143,7 +143,7 @@ impl CycleModel {
     /// Plans the model as `compile --whole-model` does. A layer's cycles are those of its operator's steps.
     fn planned_cycles(&self, model: PricedModel<'_>, whole: &WholeModel) -> Result<ModelCycles> {
         let PricedModel { weights, edits, .. } = model;
-        let traits = self.target.traits();
+        let traits = self.target.traits(self.kernel.cpu);
         let graph =
             BoundModel { weights, bindings: &whole.bindings, edits }.lower(Goal { last: Pass::Plan, traits })?;
         let mut generator = self.target.configure_model(&self.kernel)?;
