@@ -86,16 +86,8 @@ struct StepInProgress {
 pub(super) fn tile(fused: Fused, inputs_to_check: &[bool], cores: usize, backend: &mut dyn Backend) -> Result<Tiled> {
     let Fused { buffers, steps, stored_late } = fused;
     let separated: Vec<Step> = steps.into_iter().flat_map(|step| share::separate(step, cores, &buffers)).collect();
-    let mut tiler = Tiler {
-        machine: backend.machine(),
-        backend,
-        unchecked_inputs: watch::unchecked_inputs(&separated, &buffers, inputs_to_check),
-        buffers,
-        constants: Constants::default(),
-        routines: BTreeSet::new(),
-        multiplications: HashMap::new(),
-        step: StepInProgress::default(),
-    };
+    let unchecked_inputs = watch::unchecked_inputs(&separated, &buffers, inputs_to_check);
+    let mut tiler = Tiler::new(buffers, unchecked_inputs, backend);
     let mut steps = Vec::new();
     for step in separated {
         let origin = step.origin.clone();
@@ -104,7 +96,20 @@ pub(super) fn tile(fused: Fused, inputs_to_check: &[bool], cores: usize, backend
     Ok(Tiled { buffers: tiler.buffers, constants: tiler.constants, steps, routines: tiler.routines, stored_late })
 }
 
-impl Tiler<'_> {
+impl<'a> Tiler<'a> {
+    fn new(buffers: Buffers, unchecked_inputs: Vec<watch::UncheckedInput>, backend: &'a mut dyn Backend) -> Self {
+        Self {
+            machine: backend.machine(),
+            backend,
+            unchecked_inputs,
+            buffers,
+            constants: Constants::default(),
+            routines: BTreeSet::new(),
+            multiplications: HashMap::new(),
+            step: StepInProgress::default(),
+        }
+    }
+
     fn plan_step(&mut self, step: Step, cores: usize) -> Result<PlannedStep> {
         let mut overwritable = match step.work {
             // A separate sweep adds the addend after the product has filled y, so y cannot take the addend's place.
