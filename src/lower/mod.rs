@@ -23,6 +23,7 @@ pub(crate) use rewrite::{Binding, lower, rewrite};
 use crate::error::Result;
 use crate::graph::Graph;
 use crate::io::folder::StateRecord;
+use memory::Aim;
 use steps::{Backend, Fused, ModelPlan, Traits};
 
 /// The steps that compute a graph, and that let the input and the output of each of `states` be one buffer.
@@ -57,7 +58,8 @@ pub(crate) fn plan(
     let inputs_to_check = nans::inputs_to_check(graph);
     let tiled = tile::tile(spread, &inputs_to_check, cores, backend)?;
 
-    let plan = memory::place(tiled, machine.cache.line);
+    let aim = if traits.fixed_point { Aim::Size } else { Aim::Speed };
+    let plan = memory::place(tiled, machine.cache.line, aim);
     reach::check_plan(&plan, reach)?;
     verify::plan(&plan, machine.cache.line)?;
     Ok(plan)

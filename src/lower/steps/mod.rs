@@ -68,8 +68,21 @@ pub(crate) enum Work {
 pub(crate) struct Overwrite {
     pub new: BufferId,
     pub old: BufferId,
-    /// How many bytes before the old buffer the new one must start. It is whole cache lines.
+    /// The new buffer must start at least this many bytes before the old one, and their sizes may differ. With a lead
+    /// of 0 both must start at the same byte, so the step may take their elements in any order.
     pub lead: usize,
+}
+
+impl Overwrite {
+    /// Whether the buffers may overlap if they start at these bytes.
+    pub fn allows(self, new_start: usize, old_start: usize) -> bool {
+        if self.lead == 0 { new_start == old_start } else { new_start + self.lead <= old_start }
+    }
+
+    /// The most bytes that buffers of these sizes have in common.
+    pub fn shared_bytes(self, new_bytes: usize, old_bytes: usize) -> usize {
+        new_bytes.saturating_sub(self.lead).min(old_bytes)
+    }
 }
 
 impl Fused {

@@ -45,7 +45,7 @@ pub(crate) struct PlannedStep {
     pub rounds: Vec<Round>,
     /// The nodes whose values are in memory after the step, and where.
     pub results: Vec<(NodeId, Access)>,
-    /// The ways in which the step could work in place. The memory pass takes at most one.
+    /// The ways in which the step could work in place. Each is safe whichever of the others are taken.
     pub overwritable: Vec<Overwrite>,
     /// The modelled cycles, with cache misses.
     pub cycles: f64,

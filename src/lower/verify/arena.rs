@@ -103,5 +103,5 @@ fn check_overlaps(plan: &ModelPlan) -> Result<(), Flaw> {
 fn is_declared_overwrite(plan: &ModelPlan, step: usize, new: &Occupant, old: &Occupant) -> bool {
     let mut declared = plan.steps[step].overwritable.iter();
     old.last_step == step
-        && declared.any(|way| way.new == new.buffer && way.old == old.buffer && new.start + way.lead == old.start)
+        && declared.any(|way| way.new == new.buffer && way.old == old.buffer && way.allows(new.start, old.start))
 }
