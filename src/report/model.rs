@@ -92,8 +92,12 @@ impl fmt::Display for ModelReport {
         }
         table(&headings, &rows, f)?;
         for (role, tensors) in [("input", &self.record.inputs), ("output", &self.record.outputs)] {
-            for TensorRecord { name, dtype, shape } in tensors {
-                writeln!(f, "{role} {}: {dtype} {shape:?}", one_line(name))?;
+            for tensor @ TensorRecord { name, dtype, shape, .. } in tensors {
+                write!(f, "{role} {}: {dtype} {shape:?}", one_line(name))?;
+                if let Some(levels) = tensor.levels() {
+                    write!(f, ", with scale {} and zero point {}", levels.scale, levels.zero_point)?;
+                }
+                writeln!(f)?;
             }
         }
         if let Some(cycles) = self.modelled_cycles {

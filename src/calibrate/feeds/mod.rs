@@ -195,7 +195,7 @@ fn check_numbers(tensor: &Tensor, may_be_mask: bool) -> Result<()> {
 /// Converts an array to its input's type. Numbers that a quantised input cannot hold as they are get quantised for it.
 fn for_input(model: &TracedModel<'_>, given: &Tensor, input: &Port) -> Result<Tensor> {
     let is_narrow = matches!(input.declared.element(), Ok(Element::I8 | Element::U8 | Element::I16 | Element::U16));
-    let tensor = match (input.convert(given), model.traced.input_levels(input.wire)) {
+    let tensor = match (input.convert(given), model.traced.levels_of_port(input.wire)) {
         (Err(_), Some(quantisation)) if is_narrow => {
             let levels: Vec<f64> = given.reals().into_iter().map(|real| quantisation.quantise(real)).collect();
             Tensor::from_reals(input.declared.element()?, given.shape(), &levels)

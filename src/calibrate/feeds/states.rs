@@ -92,7 +92,7 @@ impl<'a> Feeds<'a> {
             &format!("the input `{}`", state.input),
             ty.extent().map_or(u128::MAX, |bytes| bytes as u128),
         )?;
-        Ok(match model.traced.input_levels(input.wire).filter(|_| !element.is_float()) {
+        Ok(match model.traced.levels_of_port(input.wire) {
             Some(levels) => Tensor::from_reals(element, &shape, &vec![levels.quantise(0.0); ty.count()]),
             None => Tensor::zeros(ty),
         })

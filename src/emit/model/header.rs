@@ -7,7 +7,7 @@ use crate::emit::parallel::write_threads;
 use crate::error::Result;
 use crate::io::folder::{GENERATED, ModelRecord, StagedFiles, StateRecord, TensorRecord};
 use crate::lower::loops::Failure;
-use crate::matrix::Element;
+use crate::matrix::{Element, Quantisation};
 
 /// The template of `NAME_main.c`. It must contain the next two strings exactly, since they are replaced.
 const MAIN: &str = include_str!("main.c");
@@ -15,6 +15,26 @@ const MAIN: &str = include_str!("main.c");
 const HEADER_PLACEHOLDER: &str = "model.h";
 /// The line of [`MAIN`] that becomes the names of the steps.
 const STEPS_PLACEHOLDER: &str = "    /* steps */\n";
+
+/// The declaration of `spc_tensor`, which the headers of several models share.
+const TENSOR_TYPE: &str = r#"#ifndef SPC_TENSOR_DEFINED
+#define SPC_TENSOR_DEFINED
+typedef struct spc_tensor {
+    const char *name;
+    const char *type; /* such as "f32", "i64" or "bool", which is a byte */
+    size_t rank;
+    const size_t *shape;
+    size_t bytes;
+    /* An integer stands for (integer - zero_point) * scale. Both are 0 if the tensor has no scale. */
+    float scale;
+    int32_t zero_point;
+} spc_tensor;
+#define SPC_TENSOR_LEVELS(scale, zero_point) scale, zero_point
+#elif !defined(SPC_TENSOR_LEVELS)
+/* A header from an older spc came first, and its spc_tensor ends at bytes. Include this one first to get the scales. */
+#define SPC_TENSOR_LEVELS(scale, zero_point)
+#endif
+"#;
 
 /// Writes `NAME.h`, `spc.h`, `NAME_main.c` and the build files.
 pub(super) fn write(model: &ModelRecord, code: &WrittenSource, files: &mut StagedFiles<'_>) -> Result<()> {
@@ -66,11 +86,14 @@ fn table(symbol: &str, tensors: &[TensorRecord]) -> String {
         }
         let name = string_literal(&tensor.name);
         let rank = tensor.shape.len();
-        rows += &format!("    {{{name}, \"{}\", {rank}, {shape}, {}}},\n", tensor.dtype, tensor.ty().bytes());
+        let bytes = tensor.ty().bytes();
+        let Quantisation { scale, zero_point } = tensor.levels().unwrap_or(Quantisation { scale: 0.0, zero_point: 0 });
+        let levels = format!("SPC_TENSOR_LEVELS({scale:?}f, {zero_point})");
+        rows += &format!("    {{{name}, \"{}\", {rank}, {shape}, {bytes}, {levels}}},\n", tensor.dtype);
     }
     if tensors.is_empty() {
         // C has no empty array.
-        rows += "    {NULL, NULL, 0, NULL, 0},\n";
+        rows += "    {NULL, NULL, 0, NULL, 0, SPC_TENSOR_LEVELS(0.0f, 0)},\n";
     }
     format!("{shapes}static const spc_tensor {symbol}[] = {{\n{rows}}};\n")
 }
@@ -116,17 +139,7 @@ fn header(model: &ModelRecord) -> String {
 #define SPC_WRONG_CORE {WRONG_CORE}
 #define SPC_NAN_INPUT {nan_input}
 
-#ifndef SPC_TENSOR_DEFINED
-#define SPC_TENSOR_DEFINED
-typedef struct spc_tensor {{
-    const char *name;
-    const char *type; /* such as "f32", "i64" or "bool", which is a byte */
-    size_t rank;
-    const size_t *shape;
-    size_t bytes;
-}} spc_tensor;
-#endif
-
+{TENSOR_TYPE}
 {input_table}
 {output_table}
 #ifdef __cplusplus

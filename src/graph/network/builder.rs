@@ -49,13 +49,13 @@ impl NetworkBuilder {
     /// Adds an input of the model.
     pub fn input(&mut self, name: &str, declared: Declared, lengths: Vec<Length>) -> WireId {
         let wire = self.wire(name);
-        self.add_input(Port { wire, declared, lengths: Some(lengths) });
+        self.add_input(Port::new(wire, declared, Some(lengths)));
         wire
     }
 
     /// Makes a wire an output of the model.
     pub fn output(&mut self, wire: WireId, declared: Declared, lengths: Vec<Length>) {
-        self.add_output(Port { wire, declared, lengths: Some(lengths) });
+        self.add_output(Port::new(wire, declared, Some(lengths)));
     }
 
     /// Makes a wire that exists already an input of the model.

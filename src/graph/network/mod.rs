@@ -11,7 +11,7 @@ use std::fmt;
 
 use super::Tensor;
 use crate::error::{Error, Result, bail};
-use crate::matrix::Declared;
+use crate::matrix::{Declared, Quantisation};
 pub(crate) use builder::NetworkBuilder;
 
 /// An index into [`Network::wires`].
@@ -45,9 +45,15 @@ pub(crate) struct Port {
     pub declared: Declared,
     /// `None` if not even the rank is declared.
     pub lengths: Option<Vec<Length>>,
+    /// The scale and the zero point of a port of integers, if its file states them apart from the operators.
+    pub quantisation: Option<Quantisation>,
 }
 
 impl Port {
+    pub fn new(wire: WireId, declared: Declared, lengths: Option<Vec<Length>>) -> Self {
+        Self { wire, declared, lengths, quantisation: None }
+    }
+
     /// Whether a tensor of this shape has the declared rank and every fixed length.
     pub fn admits(&self, shape: &[usize]) -> bool {
         let Some(lengths) = &self.lengths else { return true };

@@ -8,7 +8,7 @@ use crate::matrix::Declared;
 
 /// A network with a line such as `"y = Add a b"` for each operator. The last one's result is the output.
 pub(crate) fn chain(inputs: &[&str], lines: &[&str]) -> Network {
-    let port = |wire| Port { wire, declared: Declared::default(), lengths: None };
+    let port = |wire| Port::new(wire, Declared::default(), None);
     let mut builder = NetworkBuilder::default();
     let mut wires: HashMap<&str, WireId> = HashMap::new();
     for name in inputs {

@@ -2,7 +2,7 @@
 
 use serde::{Deserialize, Serialize};
 
-use crate::matrix::Element;
+use crate::matrix::{Element, Quantisation};
 
 /// A model that was compiled as a whole.
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -30,6 +30,17 @@ pub(crate) struct TensorRecord {
     pub name: String,
     pub dtype: Element,
     pub shape: Vec<usize>,
+    /// If its integers stand for real numbers, each is `(integer - zero_point) * scale`. The scale is an f32, exactly.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub scale: Option<f64>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub zero_point: Option<i32>,
+}
+
+impl TensorRecord {
+    pub fn levels(&self) -> Option<Quantisation> {
+        Some(Quantisation { scale: self.scale? as f32, zero_point: self.zero_point? })
+    }
 }
 
 /// An output and an input for which the caller may pass one buffer, by their indices.

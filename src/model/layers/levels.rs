@@ -1,6 +1,9 @@
 //! Finds the scales and zero points of a quantised model's activations, where they are single constants.
 //!
-//! A layer that is compiled alone takes and gives integers, so its caller needs these to read them as real numbers.
+//! A layer that is compiled alone takes and gives integers, and so may a whole model. Its caller needs these to read
+//! them as real numbers.
+
+use std::collections::HashSet;
 
 use super::constants::StoredConstants;
 use crate::graph::operators::{Class, class_of};
@@ -63,23 +66,107 @@ impl LevelFinder<'_> {
         None
     }
 
-    /// The levels by which the model reads a tensor of integers as real numbers.
-    pub fn of_integers(&self, mut wire: WireId) -> Option<Quantisation> {
-        for _ in 0..FARTHEST {
-            let reader = &self.network.operators[*self.network.wires[wire].consumers.first()?];
-            if class_of(&reader.kind) == Class::Rearranging {
-                wire = reader.output()?;
-                continue;
+    /// The levels by which the model reads a tensor of integers as real numbers, if all that do so agree.
+    pub fn of_integers(&self, wire: WireId) -> Option<Quantisation> {
+        let mut stated = Vec::new();
+        for moved in moved_to(self.network, wire, keeps_levels) {
+            for &reader in &self.network.wires[moved].consumers {
+                let reader = &self.network.operators[reader];
+                // These operators all have a tensor's scale right after it.
+                if ["DequantizeLinear", "QLinear", "QGemm"].iter().any(|word| reader.kind.contains(word)) {
+                    let position = reader.inputs.iter().position(|&input| input == Some(moved))?;
+                    stated.push(self.stated_by(reader, position + 1));
+                }
             }
-            // These operators all have a tensor's scale right after it.
-            if !["DequantizeLinear", "QLinear", "QGemm"].iter().any(|word| reader.kind.contains(word)) {
-                return None;
-            }
-            let position = reader.inputs.iter().position(|&input| input == Some(wire))?;
-            return self.stated_by(reader, position + 1);
         }
-        None
+        agreed(stated)
     }
+
+    /// The levels that a tensor of integers was rounded to, if they are the same for all its parts.
+    pub fn of_result(&self, wire: WireId) -> Option<Quantisation> {
+        let stated = |source: WireId| match self.network.producer(source) {
+            Some(producer) => self.stated_by(producer, result_scale_position(&producer.kind)?),
+            None => self.of_integers(source),
+        };
+        agreed(moved_from(self.network, wire, keeps_levels).into_iter().map(stated).collect())
+    }
+}
+
+/// The levels that all of `stated` are, if there are any.
+fn agreed(stated: Vec<Option<Quantisation>>) -> Option<Quantisation> {
+    stated.into_iter().reduce(|first, other| first.filter(|_| first == other))?
+}
+
+/// The input that holds the scale of an operator's result, if the operator rounds that.
+fn result_scale_position(kind: &str) -> Option<usize> {
+    // Most of ONNX Runtime's operators have it after three inputs for each operand.
+    Some(match kind.trim_start_matches("com.microsoft.") {
+        "QLinearConcat" => 0,
+        "QuantizeLinear" => SCALE,
+        "QLinearSigmoid" | "QLinearLeakyRelu" | "QLinearSoftmax" => 3,
+        "QLinearAveragePool" | "QLinearGlobalAveragePool" => 3,
+        "QLinearConv" | "QLinearMatMul" | "QLinearAdd" | "QLinearMul" => QLINEAR_RESULT_SCALE,
+        "QGemm" | "QLinearWhere" => QGEMM_RESULT_SCALE,
+        _ => return None,
+    })
+}
+
+/// Whether integers stand for the same real numbers after an operator as before it.
+fn keeps_levels(operator: &Operator) -> bool {
+    match class_of(&operator.kind) {
+        Class::Rearranging => true,
+        Class::TypeKeeping => !operator.kind.starts_with("Scatter"),
+        _ => operator.kind == "Clip",
+    }
+}
+
+/// The inputs whose elements an operator that moves elements takes.
+fn moved_inputs(mover: &Operator) -> impl Iterator<Item = WireId> {
+    let count = if mover.kind == "Concat" { mover.inputs.len() } else { 1 };
+    mover.inputs.iter().take(count).flatten().copied()
+}
+
+/// The outputs that it puts them in.
+fn moved_outputs(mover: &Operator) -> impl Iterator<Item = WireId> {
+    let count = if mover.kind == "Split" { mover.outputs.len() } else { 1 };
+    mover.outputs.iter().take(count).flatten().copied()
+}
+
+/// A wire, and all the wires that the operators which are `is_mover` take its elements to.
+pub(in crate::model) fn moved_to(network: &Network, wire: WireId, is_mover: impl Fn(&Operator) -> bool) -> Vec<WireId> {
+    let mut reached = Vec::new();
+    let mut seen = HashSet::from([wire]);
+    let mut waiting = vec![wire];
+    while let Some(wire) = waiting.pop() {
+        reached.push(wire);
+        for &reader in &network.wires[wire].consumers {
+            let reader = &network.operators[reader];
+            if is_mover(reader) && moved_inputs(reader).any(|input| input == wire) {
+                waiting.extend(moved_outputs(reader).filter(|&output| seen.insert(output)));
+            }
+        }
+    }
+    reached
+}
+
+/// The first wires that the operators which are `is_mover` take a wire's elements from. It may be one itself.
+pub(in crate::model) fn moved_from(
+    network: &Network,
+    wire: WireId,
+    is_mover: impl Fn(&Operator) -> bool,
+) -> Vec<WireId> {
+    let mut sources = Vec::new();
+    let mut seen = HashSet::from([wire]);
+    let mut waiting = vec![wire];
+    while let Some(wire) = waiting.pop() {
+        match network.producer(wire) {
+            Some(mover) if is_mover(mover) && moved_outputs(mover).any(|output| output == wire) => {
+                waiting.extend(moved_inputs(mover).filter(|&input| seen.insert(input)));
+            }
+            _ => sources.push(wire),
+        }
+    }
+    sources
 }
 
 /// The DequantizeLinear whose result a wire carries, perhaps rearranged.

@@ -21,7 +21,7 @@ use crate::error::{Result, bail};
 use crate::graph::{Network, Operator, WireId};
 use crate::io::store::{Site, Skip, Store, StoredModel};
 use crate::limits::Limits;
-use crate::matrix::Quantisation;
+use crate::matrix::{Declared, Dtype, Quantisation};
 use constants::StoredConstants;
 pub(super) use einsum::Contraction;
 use levels::LevelFinder;
@@ -92,10 +92,24 @@ impl<'a> Traced<'a> {
         self.trace.origins.iter().any(|origin| self.network.wires[wire].consumers.contains(&origin.operator))
     }
 
-    /// How the model reads an input of integers as real numbers, if it does.
-    pub fn input_levels(&self, input: WireId) -> Option<Quantisation> {
-        let finder = LevelFinder { network: self.network, constants: &self.trace.constants, store: &self.model.store };
-        finder.of_integers(input)
+    /// The real numbers that the input or the output on this wire stands for, if it is integers with one scale.
+    pub fn levels_of_port(&self, wire: WireId) -> Option<Quantisation> {
+        let Network { inputs, outputs, .. } = self.network;
+        let port = inputs.iter().chain(outputs).find(|port| port.wire == wire)?;
+        if port.declared == Declared::BOOL || port.declared.dtype().is_some_and(Dtype::is_float) {
+            return None;
+        }
+        port.quantisation.or_else(|| self.level_finder().of_result(wire))
+    }
+
+    /// [`Self::levels_of_port`] for the input or the output of this name.
+    pub fn levels_of_end(&self, name: &str) -> Option<Quantisation> {
+        let Network { inputs, outputs, .. } = self.network;
+        self.levels_of_port(inputs.iter().chain(outputs).find(|port| self.network.name(port.wire) == name)?.wire)
+    }
+
+    fn level_finder(&self) -> LevelFinder<'_> {
+        LevelFinder { network: self.network, constants: &self.trace.constants, store: &self.model.store }
     }
 }
 

@@ -34,7 +34,7 @@ impl PlannedModel<'_> {
         }
 
         let mut files = folder.files();
-        let mut record = self.record();
+        let mut record = self.record()?;
         self.write_frozen_inputs(&mut record, &mut files)?;
         let code_bytes = ModelCode { plan: &self.plan, record: &record }.write(self.generator.as_ref(), &mut files)?;
         files.add_hex(options.hex_width()?)?;
@@ -59,14 +59,16 @@ impl PlannedModel<'_> {
     }
 
     /// Describes the model for the manifest, without its frozen inputs.
-    fn record(&self) -> ModelRecord {
-        let tensor_record =
-            |terminal: &Terminal| TensorRecord::new(&terminal.name, &self.graph.nodes[terminal.node].ty);
+    fn record(&self) -> Result<ModelRecord> {
+        let traced = self.source.weights.require_runnable()?.traced();
+        let tensor_record = |terminal: &Terminal| {
+            TensorRecord::new(&terminal.name, &self.graph.nodes[terminal.node].ty, traced.levels_of_end(&terminal.name))
+        };
         let name = match &self.source.weights.options.prefix {
             Some(prefix) => prefixed(prefix, MODEL_NAME),
             None => MODEL_NAME.to_owned(),
         };
-        ModelRecord {
+        Ok(ModelRecord {
             name,
             inputs: self.graph.inputs.iter().map(tensor_record).collect(),
             outputs: self.graph.outputs.iter().map(tensor_record).collect(),
@@ -75,7 +77,7 @@ impl PlannedModel<'_> {
             cores: self.options.cores,
             arena_bytes: self.plan.arena_bytes,
             steps: self.plan.steps.iter().map(|step| self.step_record(step)).collect(),
-        }
+        })
     }
 
     fn step_record(&self, step: &PlannedStep) -> StepRecord {
@@ -96,7 +98,7 @@ impl PlannedModel<'_> {
                 let name = record.frozen_file(record.frozen.len());
                 let bytes = tensor.bytes();
                 files.stream(name, Dtype::U8, vec![bytes.len()], |out| out.write_all(bytes))?;
-                record.frozen.push(TensorRecord::new(network.name(port.wire), &tensor.ty));
+                record.frozen.push(TensorRecord::new(network.name(port.wire), &tensor.ty, None));
             }
         }
         Ok(())

@@ -21,7 +21,7 @@ pub(super) fn port(file: &[u8], info: Range<usize>, wire: WireId) -> Port {
         _ => Declared::default(),
     };
     let lengths = descend(file, info, &[TYPE, TENSOR_TYPE, SHAPE]).map(|shape| lengths(file, shape.payload));
-    Port { wire, declared, lengths }
+    Port::new(wire, declared, lengths)
 }
 
 fn lengths(file: &[u8], shape: Range<usize>) -> Vec<Length> {
