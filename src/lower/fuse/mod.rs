@@ -97,9 +97,12 @@ fn refuse_doubles(graph: &Graph) -> Result<()> {
     }
 }
 
-/// The distinct accesses of some expressions.
-fn load_count(expressions: &[Expression]) -> usize {
-    expressions.iter().flat_map(Expression::accesses).collect::<HashSet<_>>().len()
+/// Whether one expression can hold these operands, and `more_loads` more loads.
+fn has_room(operands: &[Expression], more_loads: usize) -> bool {
+    let size: usize = operands.iter().map(|operand| operand.size).sum();
+    let accesses: HashSet<&Access> = operands.iter().flat_map(Expression::accesses).collect();
+    let lists = operands.iter().flat_map(Expression::terms).filter(|term| matches!(term, Term::Entry(_)));
+    size < LARGEST_EXPRESSION && accesses.len() + lists.count() + more_loads <= MOST_LOADS
 }
 
 impl<'a> Fuser<'a> {
@@ -183,8 +186,7 @@ impl<'a> Fuser<'a> {
             let rank = node.ty.shape.len();
             let widened = |&input: &NodeId| self.value(input).with_accesses(|access| access.with_rank(rank));
             let operands: Vec<Expression> = node.inputs.iter().map(widened).collect();
-            let size: usize = operands.iter().map(|operand| operand.size).sum();
-            if size < LARGEST_EXPRESSION && load_count(&operands) <= MOST_LOADS {
+            if has_room(&operands, 0) {
                 return Expression::new(term, node.ty.element, operands);
             }
             let largest = (0..operands.len()).max_by_key(|&index| operands[index].size).expect("it has operands");

@@ -3,7 +3,7 @@
 //! A view changes strides, and a gather becomes a lookup in the loop that uses it. A part of a concatenation is
 //! computed where it belongs, if it lies alike. Only what is left takes a step that copies.
 
-use super::Fuser;
+use super::{Fuser, has_room};
 use crate::error::{Result, bail};
 use crate::graph::{Binary, Node, NodeId, Op, Tensor, Type, View};
 use crate::lower::steps::{Access, Expression, Image, Sweep, Term, Work};
@@ -26,7 +26,7 @@ impl Fuser<'_> {
     }
 
     /// A new tensor for the current node, in the layout of `like` unless it is an output.
-    fn result_like(&mut self, like: NodeId) -> Access {
+    pub(super) fn result_like(&mut self, like: NodeId) -> Access {
         let id = self.current;
         let shape = self.shape(id);
         let like_shape = self.shape(like);
@@ -79,6 +79,9 @@ impl Fuser<'_> {
         if length == 0 || u32::try_from(bytes).is_err() || i32::try_from(length).is_err() {
             bail!("{origin}: compiled code gathers from 1 byte to 4 GiB, and found {}", self.graph.nodes[x].ty);
         }
+        if let Some(entry) = self.entry(x, indices) {
+            return Ok(entry);
+        }
         // A table of narrowed integers is widened after the lookup.
         let value = self.value(x);
         let mut table = if value.term == Term::Cast
@@ -100,6 +103,23 @@ impl Fuser<'_> {
         table.strides.splice(axis..=axis, vec![0; index_axes]);
         let element = self.buffers[table.buffer].element;
         Ok(Expression::new(Term::Lookup(table, shifts), element, Vec::new()).cast(self.element(x)))
+    }
+
+    /// The value of a gather from a constant list, if no index can lie outside it. That takes no step and no check.
+    fn entry(&mut self, list: NodeId, indices: NodeId) -> Option<Expression> {
+        let &[length] = self.graph.constant(list)?.shape() else { return None };
+        let range = self.value(indices).range();
+        if *range.start() < 0 || *range.end() >= length as i128 {
+            return None;
+        }
+        let elements = self.value(list);
+        let stored = if elements.term == Term::Cast { &elements.operands[0] } else { &elements };
+        let table = stored.as_load()?.buffer;
+        if !has_room(&[self.value(indices)], 1) {
+            self.stored(indices);
+        }
+        let index = self.value(indices).cast(Element::I32);
+        Some(Expression::new(Term::Entry(table), stored.element, vec![index]).cast(elements.element))
     }
 
     /// For each index into an axis of this length and stride, how many elements into the table it leads.

@@ -1,8 +1,9 @@
 //! What a fused loop computes for each element: a tree of element-wise primitives over loads.
 
+use std::ops::RangeInclusive;
 use std::rc::Rc;
 
-use super::Access;
+use super::{Access, BufferId};
 use crate::graph::{Binary, Tensor, Type, Unary};
 use crate::matrix::Element;
 
@@ -14,6 +15,8 @@ pub(crate) enum Term {
     Load(Access),
     /// A load from a table, the first access, shifted by as many elements as the second access holds in i32.
     Lookup(Access, Access),
+    /// The element of a constant list at an i32 index, which [`Expression::range`] has shown to lie inside it.
+    Entry(BufferId),
     /// One of the sweep's totals.
     Total(usize),
     Unary(Unary),
@@ -118,6 +121,37 @@ impl Expression {
             Term::Load(access) => Some(access),
             _ => None,
         }
+    }
+
+    /// Bounds on the value of an integer expression, whatever it loads.
+    pub fn range(&self) -> RangeInclusive<i128> {
+        let (least, greatest) = self.element.range();
+        let whole = least as i128..=greatest as i128;
+        // A value that leaves its type wraps, and could then be anything.
+        self.unwrapped_range()
+            .filter(|range| whole.contains(range.start()) && whole.contains(range.end()))
+            .unwrap_or(whole)
+    }
+
+    fn unwrapped_range(&self) -> Option<RangeInclusive<i128>> {
+        let (function, a, b) = match (&self.term, &self.operands[..]) {
+            (&Term::Number(number), _) => return Some(number.into()..=number.into()),
+            (Term::Cast, [x]) if !x.element.is_float() => return Some(x.range()),
+            (&Term::Binary(function), [a, b]) if !function.is_comparison() => (function, a.range(), b.range()),
+            _ => return None,
+        };
+        // Each of these has its extremes where both operands have theirs.
+        let apply: fn(i128, i128) -> i128 = match function {
+            Binary::Add => i128::saturating_add,
+            Binary::Sub => i128::saturating_sub,
+            Binary::Mul => i128::saturating_mul,
+            Binary::Min => i128::min,
+            Binary::Max => i128::max,
+            Binary::ShiftRight if *b.start() >= 0 && *b.end() < i32::BITS.into() => |a, b| a >> b,
+            _ => return None,
+        };
+        let corners = [a.start(), a.end()].map(|&a| [apply(a, *b.start()), apply(a, *b.end())]).concat();
+        Some(*corners.iter().min()?..=*corners.iter().max()?)
     }
 
     /// Every term, once for each time that it occurs.

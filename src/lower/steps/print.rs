@@ -84,6 +84,7 @@ impl Display for Expression {
             Term::Number(number) => write!(f, "{number}")?,
             Term::Load(access) => write!(f, "{access}")?,
             Term::Lookup(table, shifts) => write!(f, "{table} at {shifts}")?,
+            Term::Entry(list) => write!(f, "b{list}")?,
             Term::Total(index) => write!(f, "t{index}")?,
             Term::Unary(function) => write!(f, "{}", Op::Unary(*function))?,
             Term::Binary(function) => write!(f, "{}", Op::Binary(*function))?,

@@ -175,6 +175,11 @@ impl SweepLowering<'_> {
                 let place = self.place(table, Some(shift));
                 self.builder.load(place, expression.element)
             }
+            &Term::Entry(list) => {
+                let start = Access { buffer: list, offset: 0, strides: vec![0; self.sweep.shape.len()] };
+                let place = self.place(&start, Some(values[0]));
+                self.builder.load(place, expression.element)
+            }
             &Term::Total(index) => self.totals[index],
             &Term::Unary(function) => self.builder.unary(function, values[0], from),
             &Term::Binary(function) => self.builder.binary(function, values[0], values[1], from),

@@ -179,6 +179,7 @@ fn is_well_typed(value: &Expression, totals: &[Element]) -> bool {
         (Term::Select, [condition, a, b]) => {
             condition.element == Element::Bool && a.element == element && b.element == element
         }
+        (Term::Entry(_), [index]) => index.element == Element::I32,
         (Term::Checked(_), [index]) => !index.element.is_float() && element == Element::I32,
         _ => false,
     }
