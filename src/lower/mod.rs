@@ -30,7 +30,7 @@ use steps::{Backend, Fused, ModelPlan, Traits};
 pub(crate) fn fuse(graph: &Graph, traits: Traits, states: &[StateRecord]) -> Result<Fused> {
     let fused = fuse::fuse(graph, traits)?;
     verify::steps(&fused, graph, "fusing")?;
-    let joined = join::join(fused);
+    let joined = join::join(fused, graph.fixed_point || traits.fixed_point);
     verify::steps(&joined, graph, "joining")?;
     let protected = states::protect(joined, graph, states);
     verify::steps(&protected, graph, "protecting states")?;

@@ -73,7 +73,7 @@ pub(crate) fn fuse(graph: &Graph, traits: Traits) -> Result<Fused> {
             continue;
         }
         fuser.fuse_node(id)?;
-        if is_shared[id] && fuser.value(id).size > 1 {
+        if (is_shared[id] || fuser.is_narrowing(id)) && fuser.value(id).size > 1 {
             fuser.stored(id);
         }
     }
@@ -199,6 +199,22 @@ impl<'a> Fuser<'a> {
         let value = self.value(id);
         // A size of 1 is a lone leaf, and a cast of size 2 is the conversion of one.
         value.size > 1 && !(value.term == Term::Cast && value.size == 2)
+    }
+
+    /// Whether a node makes levels of wide integers that lie in memory. Storing the levels at once ends the life of
+    /// those, or lets the layer that sums them leave them out of memory altogether.
+    fn is_narrowing(&mut self, id: NodeId) -> bool {
+        let size = self.element(id).size();
+        let is_level = size < size_of::<i32>() && self.element(id) != Element::Bool;
+        if !self.graph.fixed_point && !self.traits.fixed_point || !is_level {
+            return false;
+        }
+        let value = self.value(id);
+        let count = self.graph.nodes[id].ty.count();
+        value.accesses().iter().any(|access| {
+            let buffer = &self.buffers[access.buffer];
+            buffer.home == Home::Arena && buffer.element.size() > size && buffer.count >= count
+        })
     }
 
     /// The order of axes in memory of the newest full-size operand of a value, constants aside. The value is quickest

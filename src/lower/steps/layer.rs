@@ -124,6 +124,12 @@ impl LayerStep {
         Image { access: Access::new(self.y, 0, &strides, &shape), shape }
     }
 
+    /// The finish of an integer layer. Without one, the sums are stored in y as they are.
+    pub fn finish_or_sums(&self) -> Finish {
+        let sums = || Finish { to: self.y_image().access, value: Expression::total(0, self.weights.element()) };
+        self.finish.clone().unwrap_or_else(sums)
+    }
+
     /// Every access that the layer reads.
     pub fn reads(&self) -> Vec<&Access> {
         let mut accesses = self.x.accesses();

@@ -78,10 +78,8 @@ impl LayerStep {
 
     /// The layer's finish, with `sum` in place of each sum. Without a finish, the sums are stored in y.
     fn finish_with(&self, sum: Expression) -> Finish {
-        match &self.finish {
-            Some(Finish { to, value }) => Finish { to: to.clone(), value: value.replacing(&raw_sum(), &sum) },
-            None => Finish { to: self.y_image().access, value: sum },
-        }
+        let Finish { to, value } = self.finish_or_sums();
+        Finish { to, value: value.replacing(&raw_sum(), &sum) }
     }
 }
 
