@@ -225,10 +225,17 @@ impl<'a> Fuser<'a> {
             |access: &&Access| self.buffers.tensor(access.buffer).is_none() && access.distinct(shape) == count;
         // The newest buffer is likeliest to have the layout that products gave it.
         let leader = value.accesses().into_iter().filter(is_whole).max_by_key(|access| access.buffer);
-        match leader {
-            Some(access) => access.order(),
-            None => (0..shape.len()).collect(),
+        let Some(leader) = leader else { return (0..shape.len()).collect() };
+        let mut order = leader.order();
+        if self.traits.has_channels_last
+            && let Some(Work::Layer(layer)) = self.writer(leader.buffer).map(|step| &self.steps[step].work)
+            && layer.is_integer()
+        {
+            // The sums have their channels first, but they seldom reach memory.
+            let channel_strides = layer.y_stride..layer.y_stride * layer.outputs();
+            order.sort_by_key(|&axis| channel_strides.contains(&leader.strides[axis].unsigned_abs()));
         }
+        order
     }
 
     /// Where a node's value is in memory. It is stored if it was not.

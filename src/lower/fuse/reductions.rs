@@ -112,9 +112,14 @@ impl Fuser<'_> {
         groups: usize,
         weights: Option<Expression>,
     ) -> Expression {
-        let x = Image { access: self.stored(x), shape: self.shape(x).to_vec() };
+        let access = self.stored(x);
         let shape = self.shape(self.current).to_vec();
-        let to = self.buffers.row_major(self.element(self.current), &shape);
+        let to = if self.traits.has_channels_last {
+            self.result_like(x)
+        } else {
+            self.buffers.row_major(self.element(self.current), &shape)
+        };
+        let x = Image { access, shape: self.shape(x).to_vec() };
         let y = Image { access: to.clone(), shape };
         let slide = Slide { x, window: window.clone(), reduction, groups, weights, bias: None, finish: &|sum| sum, y };
         let sweeps = slide.sweeps(&mut self.buffers);

@@ -45,10 +45,13 @@ pub(crate) struct Traits {
     pub has_integers: bool,
     /// Whether the target may have no floating point, so that a quantised model is to compute in integers alone.
     pub fixed_point: bool,
+    /// Whether the results of integer layers lie with their channels last, so that a line of an image is one run.
+    pub has_channels_last: bool,
 }
 
 impl Traits {
-    pub const USUAL: Self = Self { needs_two_of_four: false, has_integers: true, fixed_point: false };
+    pub const USUAL: Self =
+        Self { needs_two_of_four: false, has_integers: true, fixed_point: false, has_channels_last: false };
 }
 
 /// The layouts of a product that multiplies bytes several at a time. It adds no bias.
