@@ -28,6 +28,17 @@ pub(crate) trait Backend {
     /// For each block of a product, a routine for each extent. They take x, y, and in the first block any addend.
     fn multiplication(&mut self, task: &Multiplication<'_>, constants: &mut Constants) -> Result<Vec<Vec<Routine>>>;
 
+    /// Whether an integer layer is for [`Self::whole_layer`], and not to be cut into tiles.
+    fn takes_whole(&self, _layer: &LayerStep) -> bool {
+        false
+    }
+
+    /// A routine that runs an integer layer on one image. It takes x, the finish's cursors but that of the sums, and
+    /// its workspace.
+    fn whole_layer(&mut self, _task: &WholeLayer<'_>, _constants: &mut Constants) -> LayerRoutine {
+        unreachable!("this target has no whole layers")
+    }
+
     /// A routine that runs a stencil. It takes x, y, and the parameters: for each channel, its bias and its weights.
     ///
     /// Only a machine that `has_masks` is asked.
@@ -170,6 +181,37 @@ impl Multiplication<'_> {
         let is_short = |extent: &Extent| extent.lines == 1 && extent.width < Self::FEWEST_WIDE;
         self.blocks() == 1 && self.extents.iter().all(is_short) && is_in_order
     }
+}
+
+/// An integer layer on one image, for a target that goes through the positions itself.
+pub(crate) struct WholeLayer<'a> {
+    pub layer: &'a LayerStep,
+    /// The elements between the channels of x, between its lines, and between its columns.
+    pub x_strides: [isize; 3],
+    pub zero_point: i32,
+    /// What becomes of the sums. Its two loops are the outputs and the positions.
+    pub finish: &'a Nest,
+    /// The cursor through which the finish loads the sums. It has no stride between the outputs.
+    pub sums_cursor: usize,
+    /// About the most bytes that the routine should need besides x and its results.
+    pub room: usize,
+}
+
+/// The routine of a [`WholeLayer`], and the order of its work, which says where its results may lie.
+#[derive(Clone, Copy)]
+pub(crate) struct LayerRoutine {
+    pub routine: Routine,
+    /// The routine takes the positions in order, in strips of this many.
+    pub strip: usize,
+    pub order: StripOrder,
+}
+
+/// How much of what a strip needs of x is read before any of its results is written.
+#[derive(Clone, Copy, PartialEq)]
+pub(crate) enum StripOrder {
+    AllFirst,
+    /// Each output is written once its own group's channels are read.
+    ByGroup,
 }
 
 /// A depthwise convolution in which each tap is the same distance from every output, and masked where it is padding.

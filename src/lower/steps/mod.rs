@@ -20,7 +20,10 @@ use std::collections::BTreeSet;
 use std::sync::Arc;
 
 pub(crate) use access::Access;
-pub(crate) use backend::{Backend, CellLayout, Extent, Multiplication, Routine, Stencil, StencilTap, Traits};
+pub(crate) use backend::{
+    Backend, CellLayout, Extent, LayerRoutine, Multiplication, Routine, Stencil, StencilTap, StripOrder, Traits,
+    WholeLayer,
+};
 pub(crate) use buffers::{Buffers, Home};
 pub(crate) use constants::Constants;
 pub(crate) use expression::{Expression, Term};

@@ -1,10 +1,11 @@
 //! From steps to calls of a target's routines: the order of loops, and the pieces that fit the cache.
 //!
-//! A step is first cut into parts for the cores (`share`). Each part is then one of three things:
+//! A step is first cut into parts for the cores (`share`). Each part is then one of four things:
 //!
 //! - Sweeps. Each gets an `order` of loops and becomes a nest of `statements`, which `sweeps` calls.
 //! - A `layer`. It is cut as `tiling` finds cheapest, and each tile of x is copied as `staging` lays it out.
 //! - A `depthwise` layer, which is a stencil or else sweeps.
+//! - A `whole_layer`, if the target goes through an integer layer's positions itself.
 //!
 //! Calls are gathered one iteration at a time. Iterations that differ only in their addresses become one [`Round`].
 //!
@@ -30,6 +31,7 @@ mod sweeps;
 mod tiling;
 mod watch;
 mod weights;
+mod whole_layer;
 
 use std::collections::{BTreeSet, HashMap};
 
@@ -132,17 +134,18 @@ impl<'a> Tiler<'a> {
         Ok(PlannedStep { origin: step.origin, description, rounds, results: step.results, overwritable, cycles })
     }
 
-    /// Adds the calls of some work. For a stencil it may also give a way for y to overwrite x. That way is safe only if
-    /// the calls run in order, so a step that is cut into parts ignores it.
-    fn work(&mut self, work: &Work) -> Result<Option<Overwrite>> {
-        let mut overwrite = None;
+    /// Adds the calls of some work. For a layer it may also give ways for the result to overwrite an operand. Those are
+    /// safe only if the calls run in order, so a step that is cut into parts ignores them.
+    fn work(&mut self, work: &Work) -> Result<Vec<Overwrite>> {
+        let mut overwrites = Vec::new();
         match work {
+            Work::Layer(layer) if self.takes_whole(layer) => overwrites = self.whole_layer(layer)?,
             Work::Sweeps(sweeps) => self.sweeps(sweeps)?,
-            Work::Layer(layer) if layer.is_depthwise() => overwrite = self.depthwise(layer)?,
+            Work::Layer(layer) if layer.is_depthwise() => overwrites.extend(self.depthwise(layer)?),
             Work::Layer(layer) => self.layer(layer)?,
         }
         self.end_iteration();
-        Ok(overwrite)
+        Ok(overwrites)
     }
 
     /// Ends an iteration. If its calls differ from the last round's only in their addresses, that round repeats once

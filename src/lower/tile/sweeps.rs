@@ -108,7 +108,7 @@ fn moved_to(start: &Access, loops: &[SweepLoop], mut iteration: usize) -> Access
 }
 
 /// What a nest uses through each of its cursors. A lookup counts as if its shift were 0.
-fn footprints(nest: &Nest) -> Vec<PointerFootprint> {
+pub(super) fn footprints(nest: &Nest) -> Vec<PointerFootprint> {
     let mut footprints = vec![PointerFootprint::run(Usage::Read, 0); nest.cursors.len()];
     for (statement, is_needed) in nest.statements.iter().zip(nest.needed()) {
         let (place, usage) = match statement.operation {
