@@ -22,7 +22,7 @@ pub(super) mod check;
 mod choice;
 mod constants;
 mod groups;
-mod model;
+pub(super) mod model;
 mod pairs;
 mod parts;
 mod plan;

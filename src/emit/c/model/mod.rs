@@ -3,7 +3,7 @@
 mod bytes;
 mod calls;
 mod machine;
-mod nest;
+pub(in crate::emit) mod nest;
 mod product;
 mod stencil;
 mod stored;
@@ -30,7 +30,7 @@ type ArrayFields = Vec<(&'static str, usize)>;
 
 /// Gathers the routines of a model as C functions.
 #[derive(Default)]
-struct CModelGenerator {
+pub(in crate::emit) struct CModelGenerator {
     /// Each routine's number, by its parameters and body. Equal routines are one.
     numbers: HashMap<String, usize>,
     /// The text of all the routines.
@@ -52,7 +52,7 @@ fn require_reach(plan: &ModelPlan) -> String {
 
 impl CModelGenerator {
     /// Adds a function with this type of `result`, unless an equal one exists. `text` is its parameters and body.
-    fn add(&mut self, result: &str, text: String) -> Routine {
+    pub fn add(&mut self, result: &str, text: String) -> Routine {
         let next = self.numbers.len();
         let number = *self.numbers.entry(text).or_insert_with_key(|text| {
             self.routines += &format!("\nROUTINE {result} routine{next}{text}");
@@ -72,6 +72,27 @@ impl CModelGenerator {
         ];
         parts.extend(product::support(&self.forms));
         parts.join("\n")
+    }
+
+    /// Writes `NAME.c`. The `settings` come before the code that every model has, and the `kernels` after it.
+    pub fn write_source(
+        &self,
+        model: &ModelCode<'_>,
+        settings: &str,
+        kernels: &str,
+        files: &mut StagedFiles<'_>,
+    ) -> Result<WrittenSource> {
+        let name = &model.record.name;
+        let blob = model.constants_file();
+        let mut text =
+            format!("/* {GENERATED}. Do not edit.\n *\n * spc_{name}: a whole model, declared in {name}.h\n */\n");
+        text += &format!("#include \"{name}.h\"\n\n#define IS_INTEGER 1\n#define IS_F64 0\n{settings}\n");
+        text += &require_reach(model.plan);
+        text += &binary::model_constants(name, &blob, &files.records[&blob].checksum, &model.plan.constants.bytes);
+        text += &format!("\n{}{kernels}{}{}", self.support(), self.routines, calls::functions(model));
+        let source = format!("{name}.c");
+        files.text(source.clone(), &text)?;
+        Ok(WrittenSource { source, march: None, named_files: &[], bytes: None })
     }
 }
 
@@ -119,16 +140,6 @@ impl ModelGenerator for CModelGenerator {
     }
 
     fn write_code(&self, model: &ModelCode<'_>, files: &mut StagedFiles<'_>) -> Result<WrittenSource> {
-        let name = &model.record.name;
-        let blob = model.constants_file();
-        let mut text =
-            format!("/* {GENERATED}. Do not edit.\n *\n * spc_{name}: a whole model, declared in {name}.h\n */\n");
-        text += &format!("#include \"{name}.h\"\n\n#define IS_INTEGER 1\n#define IS_F64 0\n\n");
-        text += &require_reach(model.plan);
-        text += &binary::model_constants(name, &blob, &files.records[&blob].checksum, &model.plan.constants.bytes);
-        text += &format!("\n{}{}{}", self.support(), self.routines, calls::functions(model));
-        let source = format!("{name}.c");
-        files.text(source.clone(), &text)?;
-        Ok(WrittenSource { source, march: None, named_files: &[], bytes: None })
+        self.write_source(model, "", "", files)
     }
 }

@@ -2,8 +2,6 @@
 //!
 //! Each statement becomes a variable `vN`, each cursor a pointer `pN`, and each loop's index is `iN`.
 
-use std::ops::Range;
-
 use crate::emit::c::arrays::float_literal;
 use crate::lower::loops::{BinaryOp, Nest, NestValue, Operation, Place, UnaryOp, ValueKind};
 use crate::matrix::Element;
@@ -12,6 +10,8 @@ use crate::matrix::Element;
 const SCALAR: &str = "one";
 /// The names of types and functions start with this where a value is a vector.
 const VECTOR: &str = "many";
+/// A scalar loop with more statements gains too little from unrolling for the flash that it takes.
+const LONGEST_UNROLLED: usize = 14;
 
 /// The body of a nest's function, as far as it is printed.
 struct NestPrinter<'a> {
@@ -27,33 +27,33 @@ struct NestPrinter<'a> {
     open_loops: usize,
     /// A C expression for how many lanes are in use.
     active_lanes: String,
+    /// Whether the innermost loop is unrolled, and what does not change in it is computed before it.
+    counts_instructions: bool,
 }
 
 /// The parameters and the body of a nest's function.
 pub(super) fn text(nest: &Nest) -> String {
-    let mut printer = NestPrinter {
-        nest,
-        unit: if suits_vectors(nest) { VECTOR } else { SCALAR },
-        is_needed: nest.needed(),
-        text: String::new(),
-        depth: 1,
-        open_loops: 0,
-        active_lanes: "1".to_owned(),
-    };
-    let mut parameters = Vec::new();
-    for (index, cursor) in nest.cursors.iter().enumerate() {
-        let stores = |operation| matches!(operation, Operation::Store(place, _) if place.cursor == index);
-        let is_written = nest.statements.iter().any(|statement| stores(statement.operation));
-        let qualifier = if is_written { "" } else { "const " };
-        parameters.push(format!("{qualifier}void *start{index}"));
-        printer.line(&format!("{qualifier}{} *const p{index} = start{index};", cursor.element.dtype()));
-        printer.line(&format!("(void)p{index};"));
-    }
-    printer.kept_loops();
-    if nest.can_fail() {
-        printer.line("return 0;");
-    }
-    format!("({})\n{{\n{}}}\n", parameters.join(", "), printer.text)
+    NestPrinter::new(nest, if suits_vectors(nest) { VECTOR } else { SCALAR }).function()
+}
+
+/// The same for a core with no vectors, on which every instruction counts.
+pub(in crate::emit) fn scalar_text(nest: &Nest) -> String {
+    NestPrinter { counts_instructions: true, ..NestPrinter::new(nest, SCALAR) }.function()
+}
+
+/// The inner loop of a map with two loops, for a core with no vectors. It has `count` iterations, and the caller
+/// declares the pointers and opens the outer loop.
+pub(in crate::emit) fn scalar_inner_loop(nest: &Nest, count: &str) -> String {
+    let mut printer = NestPrinter { depth: 2, open_loops: 1, ..NestPrinter::new(nest, SCALAR) };
+    printer.innermost_loop(count);
+    printer.text
+}
+
+/// The type of the pointer for a cursor, without its star.
+pub(in crate::emit) fn pointee(nest: &Nest, cursor: usize) -> String {
+    let stores = |operation| matches!(operation, Operation::Store(place, _) if place.cursor == cursor);
+    let is_written = nest.statements.iter().any(|statement| stores(statement.operation));
+    format!("{}{}", if is_written { "" } else { "const " }, nest.cursors[cursor].element.dtype())
 }
 
 /// Whether the nest can run on vectors. Those have no 64-bit lanes, no gather, and no way to fail in just one lane.
@@ -84,7 +84,36 @@ fn name(value: NestValue) -> String {
     format!("v{value}")
 }
 
-impl NestPrinter<'_> {
+impl<'a> NestPrinter<'a> {
+    fn new(nest: &'a Nest, unit: &'static str) -> Self {
+        Self {
+            nest,
+            unit,
+            is_needed: nest.needed(),
+            text: String::new(),
+            depth: 1,
+            open_loops: 0,
+            active_lanes: "1".to_owned(),
+            counts_instructions: false,
+        }
+    }
+
+    fn function(mut self) -> String {
+        let mut parameters = Vec::new();
+        for index in 0..self.nest.cursors.len() {
+            let pointee = pointee(self.nest, index);
+            let qualifier = if pointee.starts_with("const") { "const " } else { "" };
+            parameters.push(format!("{qualifier}void *start{index}"));
+            self.line(&format!("{pointee} *const p{index} = start{index};"));
+            self.line(&format!("(void)p{index};"));
+        }
+        self.kept_loops();
+        if self.nest.can_fail() {
+            self.line("return 0;");
+        }
+        format!("({})\n{{\n{}}}\n", parameters.join(", "), self.text)
+    }
+
     fn line(&mut self, line: &str) {
         self.text += &format!("{}{line}\n", "    ".repeat(self.depth));
     }
@@ -100,6 +129,10 @@ impl NestPrinter<'_> {
 
     /// Prints the loops that are not reduced, from the next one inwards, and all that lies inside them.
     fn kept_loops(&mut self) {
+        let is_plain_map = self.nest.head().is_empty() && self.nest.tail().is_empty();
+        if self.is_at_innermost_loop() && self.open_loops < self.nest.first_reduced && is_plain_map {
+            return self.innermost_loop(&self.nest.loops[self.open_loops].to_string());
+        }
         if self.open_loops < self.nest.first_reduced {
             return self.next_loop(&Self::kept_loops);
         }
@@ -110,11 +143,41 @@ impl NestPrinter<'_> {
 
     /// Prints the reduced loops, from the next one inwards, and the body inside them.
     fn reduced_loops(&mut self) {
-        if self.open_loops < self.nest.loops.len() {
+        if self.is_at_innermost_loop() {
+            self.innermost_loop(&self.nest.loops[self.open_loops].to_string());
+        } else if self.open_loops < self.nest.loops.len() {
             self.next_loop(&Self::reduced_loops);
         } else {
             self.statements(self.nest.body.clone());
         }
+    }
+
+    fn is_at_innermost_loop(&self) -> bool {
+        self.counts_instructions && self.open_loops + 1 == self.nest.loops.len()
+    }
+
+    /// Prints the body in a scalar loop of `count` iterations, after the statements that do not change in it. A C
+    /// compiler would load those again after each store of a byte, which may change anything for all it knows.
+    fn innermost_loop(&mut self, count: &str) {
+        let nest = self.nest;
+        let level = self.open_loops;
+        let mut varies = vec![false; nest.statements.len()];
+        for (value, statement) in nest.statements.iter().enumerate() {
+            varies[value] = statement.operation.operands().iter().any(|&operand| varies[operand])
+                || match statement.operation {
+                    Operation::Load(place) => nest.cursors[place.cursor].strides[level] != 0,
+                    Operation::Start(_) | Operation::Store(..) | Operation::FailIf(..) => true,
+                    _ => false,
+                };
+        }
+        let (inside, before): (Vec<NestValue>, Vec<NestValue>) = nest.body.clone().partition(|&value| varies[value]);
+        self.statements(before);
+        let is_short = inside.iter().filter(|&&value| self.is_needed[value]).count() <= LONGEST_UNROLLED;
+        let unroll = if is_short && nest.loops[level] > 1 { "UNROLL_SCALAR " } else { "" };
+        self.open_loops += 1;
+        let head = format!("{unroll}for (ptrdiff_t i{level} = 0; i{level} < {count}; i{level}++)");
+        self.block(&head, &|printer| printer.statements(inside.iter().copied()));
+        self.open_loops -= 1;
     }
 
     /// Prints the next loop around `body`. The loop along the lanes comes twice: for whole vectors, and for the rest.
@@ -137,7 +200,7 @@ impl NestPrinter<'_> {
         self.open_loops -= 1;
     }
 
-    fn statements(&mut self, values: Range<NestValue>) {
+    fn statements(&mut self, values: impl IntoIterator<Item = NestValue>) {
         for value in values {
             if self.is_needed[value] {
                 self.statement(value);
@@ -263,6 +326,8 @@ impl NestPrinter<'_> {
             BinaryOp::NotEqual | BinaryOp::Less if a == b && kind != ValueKind::Float => {
                 format!("{unit}_ints_of(((void){a}, 0))")
             }
+            BinaryOp::Max if unit == SCALAR => format!("{a} > {b} ? {a} : {b}"),
+            BinaryOp::Min if unit == SCALAR => format!("{a} < {b} ? {a} : {b}"),
             BinaryOp::Max => format!("{unit}_choose_{lanes}({}, {a}, {b})", compared(">")),
             BinaryOp::Min => format!("{unit}_choose_{lanes}({}, {a}, {b})", compared("<")),
             BinaryOp::CopySign => format!("{unit}_copy_sign({a}, {b})"),
