@@ -8,6 +8,7 @@ mod build_files;
 mod c;
 mod ime;
 pub(crate) mod layer;
+mod mcu;
 mod mentor;
 mod model;
 pub(crate) mod mse;
@@ -63,6 +64,8 @@ targets! {
     Scg = "scg" => scg::TARGET,
     /// C for a microcontroller with the Sparse-T gather engine, in i8.
     SparseT = "sparse-t" => sparse_t::TARGET,
+    /// A whole model in C for a 32-bit core with no vector unit, such as rv32imc or a Cortex-M.
+    Mcu = "mcu" => mcu::TARGET,
 }
 
 // The registers in which every RISC-V kernel gets its arguments. Strides are turned into bytes on entry.

@@ -1,0 +1,35 @@
+/* What the kernels know of the core. The Cortex-M4 and its like have loops of their own, and others get plain C. */
+#if defined __GNUC__ && defined __ARM_FEATURE_DSP && defined __thumb2__
+#define HAS_DSP 1
+#else
+#define HAS_DSP 0
+#endif
+
+#if defined __clang__
+#define UNROLL_SCALAR _Pragma("clang loop unroll_count(4)")
+#define KEEP_ROLLED _Pragma("clang loop unroll(disable)")
+#elif defined __GNUC__ && __GNUC__ >= 8
+#define UNROLL_SCALAR _Pragma("GCC unroll 4")
+#define KEEP_ROLLED _Pragma("GCC unroll 1")
+#else
+#define UNROLL_SCALAR
+#define KEEP_ROLLED
+#endif
+
+/* A compiler would start all the loads of a long loop at once, and run out of registers. This ends what it may mix. */
+#ifdef __GNUC__
+#define SETTLE(value) __asm__ volatile("" : "+r"(value))
+#else
+#define SETTLE(value) (void)0
+#endif
+
+#define LESSER(a, b) ((a) < (b) ? (a) : (b))
+
+/* Sums that are ready to become results: `positions` of them for each of `outputs` outputs, `stride` apart. */
+struct ready {
+    const i32 *sums;
+    ptrdiff_t stride, first_output, outputs, first_position, positions;
+};
+
+/* Requantises sums and stores them. The operands are the result, and the tables and tensors that go into it. */
+typedef void finisher(const void *const *operands, const struct ready *ready);

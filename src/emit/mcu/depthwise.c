@@ -1,0 +1,93 @@
+/* A depthwise layer, some lines of some channels at a time. Each shape of window has a routine that slides it. */
+
+/* What that routine is to sum. It leaves the positions of each channel after those of the one before. */
+struct planes {
+    const u8 *x;
+    const i8 *weights;
+    const i32 *bias;
+    /* A line of bytes that stand for 0. */
+    const u8 *padding;
+    i32 *sums;
+    /* The line of x under the first tap of the first output, and the lines that x has. */
+    ptrdiff_t first_line, height;
+    ptrdiff_t channels, lines;
+};
+
+struct depthwise {
+    void (*slide)(const struct planes *planes);
+    finisher *finish;
+    const void *weights, *bias, *padding;
+    int32_t channels, channel_stride, taps;
+    int32_t height, step, pad, output_height, output_width;
+    int32_t tile_lines, tile_channels;
+};
+
+ROUTINE void depthwise(const struct depthwise *layer, const u8 *x, const void *const *operands, i32 *sums)
+{
+    struct planes planes;
+    struct ready ready;
+    planes.padding = layer->padding;
+    planes.height = layer->height;
+    planes.sums = sums;
+    ready.sums = sums;
+    for (ptrdiff_t line = 0; line < layer->output_height; line += planes.lines) {
+        planes.first_line = line * layer->step - layer->pad;
+        planes.lines = LESSER(layer->tile_lines, layer->output_height - line);
+        ready.first_position = line * layer->output_width;
+        ready.stride = ready.positions = planes.lines * layer->output_width;
+        for (ptrdiff_t channel = 0; channel < layer->channels; channel += planes.channels) {
+            planes.x = x + channel * layer->channel_stride;
+            planes.weights = (const i8 *)layer->weights + channel * layer->taps;
+            planes.bias = (const i32 *)layer->bias + channel;
+            ready.first_output = channel;
+            ready.outputs = planes.channels = LESSER(layer->tile_channels, layer->channels - channel);
+            layer->slide(&planes);
+            layer->finish(operands, &ready);
+        }
+    }
+}
+
+/* The weights of two taps, and sums with a product by each. */
+#if HAS_DSP
+typedef uint32_t two_taps;
+
+INLINE two_taps taps_of(int32_t first, int32_t second)
+{
+    __asm__("pkhbt %0, %0, %1, lsl #16" : "+r"(first) : "r"(second));
+    return (two_taps)first;
+}
+
+INLINE uint32_t plus_first(uint32_t sum, int32_t x, two_taps taps)
+{
+    __asm__("smlabb %0, %1, %2, %3" : "=r"(sum) : "r"(x), "r"(taps), "r"(sum));
+    return sum;
+}
+
+INLINE uint32_t plus_second(uint32_t sum, int32_t x, two_taps taps)
+{
+    __asm__("smlabt %0, %1, %2, %3" : "=r"(sum) : "r"(x), "r"(taps), "r"(sum));
+    return sum;
+}
+#else
+typedef struct {
+    int32_t first, second;
+} two_taps;
+
+INLINE two_taps taps_of(int32_t first, int32_t second)
+{
+    two_taps taps;
+    taps.first = first;
+    taps.second = second;
+    return taps;
+}
+
+INLINE uint32_t plus_first(uint32_t sum, int32_t x, two_taps taps)
+{
+    return sum + (uint32_t)(x * taps.first);
+}
+
+INLINE uint32_t plus_second(uint32_t sum, int32_t x, two_taps taps)
+{
+    return sum + (uint32_t)(x * taps.second);
+}
+#endif
