@@ -232,6 +232,9 @@ instructions! {
         VmfneVv         "vmfne.vv"        SlowFloat,
         VmfltVv         "vmflt.vv"        SlowFloat,
         VmfleVv         "vmfle.vv"        SlowFloat,
+        VwmulVv         "vwmul.vv"        Integer,
+        VwaddWv         "vwadd.wv"        Integer,
+        VrgatherVv      "vrgather.vv"     Integer,
         VdivVv          "vdiv.vv"         Division,
         VdivuVv         "vdivu.vv"        Division,
         VfdivVv         "vfdiv.vv"        Division,
@@ -280,6 +283,7 @@ instructions! {
     }
     (vd, a, bits): (V, V, u32) prints "{vd}, {a}, {bits}" writes [vd] reads [a] {
         VsllVi          "vsll.vi"         Integer,
+        VsrlVi          "vsrl.vi"         Integer,
     }
     (vd, a): (V, V) prints "{vd}, {a}" writes [vd] reads [a] {
         Vfrec7          "vfrec7.v"        Float,

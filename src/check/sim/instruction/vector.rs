@@ -158,6 +158,8 @@ pub(in crate::check::sim) enum LaneOp {
     Mac,
     WideningMac,
     WideningMultiply,
+    /// Adds the operand to `vs2`, whose elements are twice as wide.
+    WideningAdd,
     /// The upper half of a signed product.
     MultiplyHigh,
     /// Converts f16 to f32.
@@ -179,7 +181,7 @@ pub(in crate::check::sim) enum LaneOp {
         factor: u8,
         extension: Extension,
     },
-    /// Copies to every lane the lane of `vs2` that the operand names.
+    /// Copies to each lane the lane of `vs2` that the operand names.
     Gather,
     SlideDown,
 }
@@ -226,6 +228,7 @@ impl LaneOp {
             )
             | Self::WideningMac
             | Self::WideningMultiply
+            | Self::WideningAdd
             | Self::MultiplyHigh
             | Self::ToFloat(_) => Extension::Sign,
             Self::Extend { extension, .. } => extension,

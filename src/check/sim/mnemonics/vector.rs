@@ -103,7 +103,7 @@ fn transfer(mnemonic: &str, operands: &mut OperandParser<'_>) -> Result<Option<V
 /// Takes the operand that a mnemonic's suffix calls for. An instruction that has none gets a 0, which it ignores.
 fn operand(suffix: &str, operands: &mut OperandParser<'_>) -> Result<VectorOperand> {
     match suffix {
-        "vv" | "v.v" | "vvm" => operands.vector().map(VectorOperand::Vector),
+        "vv" | "v.v" | "vvm" | "wv" => operands.vector().map(VectorOperand::Vector),
         "vx" | "v.x" | "vxm" | "wx" => operands.integer().map(VectorOperand::Integer),
         "vf" | "v.f" | "vfm" => operands.float().map(VectorOperand::Float),
         "vi" => operands.number(0..=31).map(|value| VectorOperand::Immediate(value as i8)),
@@ -151,10 +151,12 @@ fn lane_op(name: &str, suffix: &str) -> Option<LaneOp> {
         ("vor", "vx" | "vv") => LaneOp::Integer(IntegerArithmetic::Or),
         ("vxor", "vx" | "vv") => LaneOp::Integer(IntegerArithmetic::Xor),
         ("vsll", "vi" | "vx" | "vv") => LaneOp::Integer(IntegerArithmetic::ShiftLeft),
+        ("vsrl", "vi") => LaneOp::Integer(IntegerArithmetic::ShiftRight),
         ("vsra", "vi" | "vx" | "vv") => LaneOp::Integer(IntegerArithmetic::ShiftRightSigned),
         ("vnsrl", "wx") => LaneOp::NarrowingShift,
         ("vmacc", "vx" | "vv") => LaneOp::Mac,
-        ("vwmul", "vx") => LaneOp::WideningMultiply,
+        ("vwmul", "vx" | "vv") => LaneOp::WideningMultiply,
+        ("vwadd", "wv") => LaneOp::WideningAdd,
         ("vwmacc", "vx" | "vv") => LaneOp::WideningMac,
         ("vfadd", "vf" | "vv") | ("vfredusum", "vs") => LaneOp::Float(FloatArithmetic::Add),
         ("vfsub", "vf" | "vv") => LaneOp::Float(FloatArithmetic::Subtract),
@@ -180,7 +182,7 @@ fn lane_op(name: &str, suffix: &str) -> Option<LaneOp> {
         ("vsext" | "vzext", "vf2") => LaneOp::Extend { factor: 2, extension },
         ("vsext" | "vzext", "vf4") => LaneOp::Extend { factor: 4, extension },
         ("vsext" | "vzext", "vf8") => LaneOp::Extend { factor: 8, extension },
-        ("vrgather", "vi") => LaneOp::Gather,
+        ("vrgather", "vi" | "vv") => LaneOp::Gather,
         ("vslidedown", "vi") => LaneOp::SlideDown,
         _ => return None,
     })

@@ -52,6 +52,7 @@ fn element_widths(op: LaneOp, width: u8) -> Result<(u8, u8)> {
     Ok(match op {
         LaneOp::WidenHalf if width != 2 => bail!("the simulator widens only floats of 16 bits"),
         LaneOp::WideningMac | LaneOp::WideningMultiply | LaneOp::WidenHalf => (2 * width, width),
+        LaneOp::WideningAdd => (2 * width, 2 * width),
         LaneOp::NarrowingShift => (width, 2 * width),
         LaneOp::ToInteger(factor) => (factor * width, width),
         LaneOp::ToFloat(factor) => (width, factor * width),
@@ -97,7 +98,7 @@ impl VectorUnit {
 
         resolved.destination.require_legal_overlap(resolved.source)?;
         if let LaneOp::Gather | LaneOp::SlideDown = op {
-            self.permute(op, resolved, vtype)?;
+            self.permute(instruction, resolved, vtype)?;
         } else {
             self.compute_widened(instruction, resolved, vtype)?;
         }
@@ -140,15 +141,24 @@ impl VectorUnit {
     }
 
     /// Leaves the result of a gather or a slide in the scratch. Both can read past `vl`, and get 0 past VLMAX.
-    fn permute(&mut self, op: LaneOp, resolved: ResolvedOperands, vtype: Vtype) -> Result<()> {
+    fn permute(&mut self, instruction: LaneInstruction, resolved: ResolvedOperands, vtype: Vtype) -> Result<()> {
         let ResolvedOperands { destination, source, scalar } = resolved;
-        if op == LaneOp::Gather && destination.overlaps(source) {
+        let op = instruction.op;
+        let mut overlaps = destination.overlaps(source);
+        let indices = &mut self.scratch.operand[..self.vl];
+        indices.fill(scalar);
+        if let VectorOperand::Vector(register) = instruction.operand {
+            let group = self.file.group(register, vtype.width, vtype)?;
+            overlaps |= destination.overlaps(group);
+            self.file.read(group, Extension::Zero, indices);
+        }
+        if op == LaneOp::Gather && overlaps {
             bail!("vrgather's destination overlaps its source");
         }
         let whole_source = &mut self.scratch.source[..self.file.most_lanes(vtype)];
         self.file.read(source, Extension::Zero, whole_source);
         for (lane, value) in self.scratch.result[..self.vl].iter_mut().enumerate() {
-            let source_lane = if op == LaneOp::Gather { scalar as usize } else { scalar as usize + lane };
+            let source_lane = if op == LaneOp::Gather { indices[lane] as usize } else { scalar as usize + lane };
             *value = whole_source.get(source_lane).copied().unwrap_or(0);
         }
         Ok(())
@@ -294,6 +304,7 @@ fn apply(op: LaneOp, width: u8, result: &mut [u64], a: &[u64], b: &[u64]) {
         LaneOp::ReverseSubtract => each!(|_, a, b| b.wrapping_sub(a)),
         LaneOp::NarrowingShift => each!(|_, a, b| a >> (b & (16 * u64::from(width) - 1))),
         LaneOp::MultiplyHigh => each!(|_, a, b| ((i128::from(a as i64) * i128::from(b as i64)) >> (8 * width)) as u64),
+        LaneOp::WideningAdd => each!(|_, a, b| a.wrapping_add(b)),
         LaneOp::WideningMultiply => each!(|_, a, b| a.wrapping_mul(b)),
         LaneOp::Mac | LaneOp::WideningMac => each!(|sum, a, b| sum.wrapping_add(a.wrapping_mul(b))),
         LaneOp::Float(FloatArithmetic::Add) if width == DOUBLE_BYTES => {
