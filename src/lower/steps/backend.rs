@@ -1,6 +1,6 @@
 //! What tiling asks of a target: routines that take pointers, with every size built in.
 
-use super::{Bounds, Constants, LayerStep, Machine};
+use super::{Bounds, ByteBackend, Constants, LayerStep, Machine};
 use crate::error::Result;
 use crate::lower::loops::Nest;
 use crate::matrix::{Dtype, Element, Sparse};
@@ -19,6 +19,11 @@ pub(crate) trait Backend {
 
     /// A routine that runs a nest. It takes a pointer for each of the nest's cursors.
     fn nest(&mut self, nest: &Nest) -> Result<Routine>;
+
+    /// The routines of its integer layers, if it multiplies signed bytes as they are.
+    fn byte_backend(&mut self) -> Option<&mut dyn ByteBackend> {
+        None
+    }
 
     /// How the product of an integer layer wants its bytes, if not as i16.
     fn packing(&self, _layer: &LayerStep) -> Option<CellLayout> {

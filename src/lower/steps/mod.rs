@@ -6,6 +6,7 @@
 mod access;
 mod backend;
 mod buffers;
+mod bytes;
 mod constants;
 mod expression;
 mod footprint;
@@ -25,6 +26,7 @@ pub(crate) use backend::{
     WholeLayer,
 };
 pub(crate) use buffers::{Buffers, Home};
+pub(crate) use bytes::{ByteBackend, ByteKernel, ByteProduct, LaneAxis, PlacedRow, PlacedWeight};
 pub(crate) use constants::Constants;
 pub(crate) use expression::{Expression, Term};
 pub(crate) use footprint::{PointerFootprint, Usage};

@@ -1,4 +1,4 @@
-//! A depthwise layer: as a stencil where the target has masks, else as plain sweeps.
+//! A depthwise layer: as a stencil where the target has masks, else as a product of bytes or as plain sweeps.
 //!
 //! A stencil's vectors run on over the ends of lines, so small images fill them too. That needs planes with the
 //! output's size: the image itself at stride 1, else one copy for each phase of the stride.
@@ -48,10 +48,21 @@ impl Tiler<'_> {
     /// Adds the calls of a depthwise layer, and says how y may take the place of x.
     pub(super) fn depthwise(&mut self, layer: &LayerStep) -> Result<Option<Overwrite>> {
         let x = layer.x.as_load().expect("fusion stores a grouped layer's input");
-        match self.stencil_taps(layer) {
-            Some(taps) => self.stencil(layer, x, taps),
-            None => self.slide(layer, x).map(|()| None),
+        if let Some(taps) = self.stencil_taps(layer)
+            && self.can_afford_stencil(layer, &taps)
+        {
+            return self.stencil(layer, x, taps);
         }
+        if !self.byte_layer(layer)? {
+            self.slide(layer, x)?;
+        }
+        Ok(None)
+    }
+
+    /// A target with products of bytes has only stencils of integers, and little room for a channel's planes and sums.
+    fn can_afford_stencil(&mut self, layer: &LayerStep, taps: &PhasedTaps) -> bool {
+        let bytes = layer.positions() * (taps.phases.len() * size_of::<i16>() + size_of::<i32>());
+        self.backend.byte_backend().is_none() || (layer.is_integer() && bytes <= self.room_for_copies())
     }
 
     /// A layer's taps, if it can be a stencil and fills at least half a vector.

@@ -12,6 +12,7 @@ use crate::lower::steps::{Access, BufferId, CellLayout, Expression, Finish, Home
 use crate::matrix::Element;
 
 /// Some of a layer's results in one image.
+#[derive(Clone)]
 pub(super) struct OutputTile {
     pub image: usize,
     pub outputs: Range<usize>,
@@ -47,6 +48,7 @@ pub(super) struct SumLayout {
 }
 
 /// Where a tile's sums wait, and what becomes of them.
+#[derive(Clone)]
 pub(super) struct PendingSums {
     pub buffer: BufferId,
     pub layout: SumLayout,
@@ -97,9 +99,17 @@ impl Tiler<'_> {
         layout: SumLayout,
         packing: Option<CellLayout>,
     ) -> PendingSums {
+        if packing.is_some() {
+            return self.offset_sums(layer, layout, packing::packed_zero_point(layer));
+        }
         let buffer = self.buffers.add(Element::I32, layout.rows * layout.row_stride, Home::Arena);
-        let sum = if packing.is_some() { self.corrected_packed_sum(layer) } else { raw_sum() };
-        PendingSums { buffer, layout, finish: layer.finish_with(sum) }
+        PendingSums { buffer, layout, finish: layer.finish_with(raw_sum()) }
+    }
+
+    /// Adds the buffer for the sums of a product that adds no bias, and in whose x this byte stands for zero.
+    pub(super) fn offset_sums(&mut self, layer: &LayerStep, layout: SumLayout, zero_point: Expression) -> PendingSums {
+        let buffer = self.buffers.add(Element::I32, layout.rows * layout.row_stride, Home::Arena);
+        PendingSums { buffer, layout, finish: layer.finish_with(self.corrected_sum(layer, zero_point)) }
     }
 
     /// Adds the buffer for the sums of a stencil, which lack the bias.
@@ -109,11 +119,10 @@ impl Tiler<'_> {
         PendingSums { buffer, layout, finish: layer.finish_with(sum) }
     }
 
-    /// A packed product adds no bias, and leaves the zero point in x: Σ w (x - zero) = Σ w x - zero Σ w.
-    fn corrected_packed_sum(&mut self, layer: &LayerStep) -> Expression {
+    /// A sum with its bias, and without the zero point that was left in x: Σ w (x - zero) = Σ w x - zero Σ w.
+    fn corrected_sum(&mut self, layer: &LayerStep, zero_point: Expression) -> Expression {
         let rows = layer.weights.values::<i32>().chunks(layer.terms());
         let row_sums: Vec<i64> = rows.map(|row| row.iter().copied().map(i64::from).sum()).collect();
-        let zero_point = packing::packed_zero_point(layer);
         let mut bias = layer.integer_bias();
         let mut sum = raw_sum();
         if let Term::Number(zero_point) = zero_point.term {

@@ -36,6 +36,9 @@ struct TiledLayer<'a> {
 impl Tiler<'_> {
     /// Adds the calls of a layer that is not depthwise.
     pub(super) fn layer(&mut self, layer: &LayerStep) -> Result<()> {
+        if self.byte_layer(layer)? {
+            return Ok(());
+        }
         let weights = layer.scaled_weights();
         let mut tiled = self.choose_tiles(layer, &weights);
         if tiled.tiling.is_direct() {
@@ -312,7 +315,7 @@ fn sum_layout(layer: &LayerStep, tiling: &LayerTiling, extents: &[Extent], cell:
     SumLayout { rows, interleaved: cell.outputs, line_stride, row_stride }
 }
 
-fn greatest_common_divisor(a: usize, b: usize) -> usize {
+pub(super) fn greatest_common_divisor(a: usize, b: usize) -> usize {
     if b == 0 { a } else { greatest_common_divisor(b, a % b) }
 }
 

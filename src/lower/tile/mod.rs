@@ -17,12 +17,14 @@
 //! - An *extent* is a tile's size as the product sees it. A *strip* is the positions that a product sums at once.
 //! - A *tap* is one position of the window.
 
+mod bytes;
 mod costs;
 mod depthwise;
 mod integers;
 mod layer;
 mod order;
 mod packing;
+mod repeat;
 mod share;
 mod spill;
 mod staging;
