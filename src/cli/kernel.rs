@@ -11,7 +11,7 @@ pub struct KernelArgs {
     /// kn: x is K rows of n. nk: x is n rows of K [default: nk for MatMul and Gemm, else kn]
     #[arg(long, value_parser = one_of(Layout::ALL))]
     pub layout: Option<Layout>,
-    /// rvv: the core to tune for [default: generic]
+    /// rvv: the core to tune for, or zve32x for a whole model on RV32 with no floats [default: generic]
     #[arg(long, value_parser = one_of(Cpu::ALL))]
     pub cpu: Option<Cpu>,
     /// rvv: the form of the kernel [default: size]

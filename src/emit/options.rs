@@ -89,6 +89,16 @@ impl KernelOptions {
         }
     }
 
+    /// Takes `--cpu` out of the options, and refuses a core that has no kernels for single layers.
+    pub(super) fn take_layer_cpu(&mut self) -> Result<Cpu> {
+        match self.cpu.take() {
+            Some(Cpu::Zve32x) => {
+                Err(Error::option("--cpu zve32x applies only to `compile --whole-model --target rvv`"))
+            }
+            cpu => Ok(cpu.unwrap_or(Cpu::Generic)),
+        }
+    }
+
     /// Takes `--cores` out of the options, and refuses a count that is out of range. It is 1 by default.
     pub(super) fn take_cores(&mut self) -> Result<usize> {
         checked_cores(self.cores.take())

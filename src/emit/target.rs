@@ -115,8 +115,9 @@ impl Target {
     }
 
     /// What the lowering of a model must know of the target, when its code is for this core.
-    pub(crate) fn traits(self, _cpu: Option<Cpu>) -> Traits {
-        self.description().traits
+    pub(crate) fn traits(self, cpu: Option<Cpu>) -> Traits {
+        let traits = self.description().traits;
+        Traits { fixed_point: traits.fixed_point || cpu == Some(Cpu::Zve32x), ..traits }
     }
 
     /// Checks `options`, and refuses those that it does not have.

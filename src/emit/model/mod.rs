@@ -5,6 +5,7 @@ mod driver;
 mod frame;
 mod header;
 mod parallel;
+mod repetition;
 mod routines;
 
 pub(super) use assembly::write_assembly;

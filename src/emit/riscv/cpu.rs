@@ -4,7 +4,7 @@
 //! measurements of a Banana Pi BPI-F3 in rvv-bench-results by camel-cdr. Its costs of a cache miss and of masked
 //! arithmetic come from there, since LLVM has no figure for a miss, and half the measured one for a mask.
 //!
-//! The figures only rank kernels: any kernel is correct on any core.
+//! The figures only rank kernels: any kernel is correct on any core that has all of V.
 
 use crate::named::named_enum;
 
@@ -19,11 +19,16 @@ named_enum! {
         SpacemitX60 = "spacemit-x60",
         /// SiFive Performance P670: out of order, VLEN 128.
         SifiveP670 = "sifive-p670",
+        /// Any RV32 core with Zve32x, the vector profile that has no floats. It takes only whole models of integers.
+        Zve32x = "zve32x",
     }
 }
 
 /// The least VLEN that the V extension allows.
 pub(crate) const LEAST_VLEN: usize = 128;
+
+/// The `-march` that assembles the code of [`Cpu::Zve32x`].
+pub(crate) const EMBEDDED_MARCH: &str = "rv32imc_zve32x";
 
 /// Cycles lost to a mispredicted branch.
 pub(crate) const MISPREDICTION: f64 = 8.0;
@@ -40,6 +45,8 @@ pub(crate) const CACHE_MISS: f64 = 8.0;
 pub(crate) struct Core {
     /// The bits of a vector register.
     pub vlen: usize,
+    /// The bits of the widest element.
+    pub elen: usize,
     /// Whether an instruction that waits holds up all those after it.
     pub in_order: bool,
     /// The bytes of the nearest cache that vector loads go through, as far as it is known. This is in no LLVM model.
@@ -66,6 +73,7 @@ pub(crate) struct Core {
 
 const X280: Core = Core {
     vlen: 512,
+    elen: 64,
     vector_cache: 256 << 10,
     code_cache: 32 << 10,
     in_order: true,
@@ -81,6 +89,7 @@ const X280: Core = Core {
 
 const X60: Core = Core {
     vlen: 256,
+    elen: 64,
     vector_cache: 32 << 10,
     code_cache: 32 << 10,
     in_order: true,
@@ -96,6 +105,7 @@ const X60: Core = Core {
 
 const P670: Core = Core {
     vlen: 128,
+    elen: 64,
     vector_cache: 32 << 10,
     code_cache: 32 << 10,
     in_order: false,
@@ -106,6 +116,23 @@ const P670: Core = Core {
     mac_latency: 6.0,
     waits_for_whole_load: false,
     skip: 0.5,
+    has_known_misses: false,
+};
+
+/// No one core, but a guess at a small one. It has no cache, so that size only bounds the blocks of a stencil.
+const ZVE32X: Core = Core {
+    vlen: LEAST_VLEN,
+    elen: 32,
+    vector_cache: 8 << 10,
+    code_cache: 8 << 10,
+    in_order: true,
+    mac_per_register: 0.5,
+    load_per_register: 1.0,
+    mac_overhead: 2.0,
+    masked_slowdown: 1.0,
+    mac_latency: 4.0,
+    waits_for_whole_load: true,
+    skip: 2.0,
     has_known_misses: false,
 };
 
@@ -127,6 +154,7 @@ impl Cpu {
             Self::SifiveX280 => &[X280],
             Self::SpacemitX60 => &[X60],
             Self::SifiveP670 => &[P670],
+            Self::Zve32x => &[ZVE32X],
         }
     }
 }

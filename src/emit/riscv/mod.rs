@@ -20,7 +20,7 @@ mod table;
 
 pub(crate) use cost::VectorUnit;
 pub use cpu::Cpu;
-pub(crate) use cpu::{CACHE_LINE, CACHE_MISS, CACHE_WAYS, Core, LEAST_VLEN, MISPREDICTION};
+pub(crate) use cpu::{CACHE_LINE, CACHE_MISS, CACHE_WAYS, Core, EMBEDDED_MARCH, LEAST_VLEN, MISPREDICTION};
 pub(crate) use function::{Function, JUMP_REACH, SAVE_MACROS};
 pub(crate) use instruction::{IMMEDIATES, load_signed, load_unsigned};
 pub(crate) use opcodes::Inst;

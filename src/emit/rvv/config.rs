@@ -10,7 +10,6 @@ use super::plan::{CommonOptions, check_room};
 use super::straight::CodeTooLarge;
 use super::{LayerTask, MARCH, RvvEpilogue, RvvKernel, chained, looped, paper, straight};
 use crate::emit::options::KernelSignature;
-use crate::emit::riscv::Cpu;
 use crate::emit::{Compiled, Estimate, Generator, KernelKind, KernelOptions, LayerPlan, Optimize, write_folder_files};
 use crate::error::{Error, Result};
 use crate::io::folder::{Fields, StagedFiles, fields};
@@ -41,13 +40,14 @@ enum KernelStyle {
 /// Takes the target's options, and refuses those that contradict each other.
 pub(super) fn configure(options: &mut KernelOptions) -> Result<Box<dyn Generator>> {
     let signature = KernelSignature::take(options);
-    let cpu = options.cpu.take().unwrap_or(Cpu::Generic);
+    let cpu = options.take_layer_cpu();
     let kind = options.kernel.take().unwrap_or(KernelKind::Panels);
     let optimize = options.optimize.take();
     let max_code = options.max_code.take();
     let cores = options.take_cores();
     let batch = options.take_batch()?;
     let cores = cores?;
+    let cpu = cpu?;
 
     let tuning_option = if optimize.is_some() {
         Some("--optimize")

@@ -7,7 +7,6 @@ use std::mem::take;
 use super::plan::CommonOptions;
 use super::{MARCH, paper};
 use crate::emit::options::KernelSignature;
-use crate::emit::riscv::Cpu;
 use crate::emit::{Compiled, Description, Generator, KernelOptions, LayerPlan, register_numbers, write_folder_files};
 use crate::error::Result;
 use crate::io::folder::{Fields, GENERATED, StagedFiles, fields};
@@ -35,7 +34,7 @@ struct IndexmacOptions(CommonOptions);
 
 fn configure(options: &mut KernelOptions) -> Result<Box<dyn Generator>> {
     let signature = KernelSignature { layout: options.layout.take(), fuse: take(&mut options.fuse), x_dtype: None };
-    let cpu = options.cpu.take().unwrap_or(Cpu::Generic);
+    let cpu = options.take_layer_cpu()?;
     Ok(Box::new(IndexmacOptions(CommonOptions { signature, cpu, batch: None, cores: 1 })))
 }
 

@@ -9,10 +9,13 @@
 //! | A product with very sparse weights, such as a graph's | [`chained`] |
 //! | Any other product | [`wide`] |
 //!
+//! A core with Zve32x alone has products of its own, in [`embedded`].
+//!
 //! A product's *positions* are the columns of x, such as the pixels of an image or the tokens of a text.
 
 mod chained;
 mod clock;
+mod embedded;
 mod machine;
 mod narrow;
 mod nest;
@@ -65,6 +68,9 @@ pub(in crate::emit) struct RvvModelGenerator {
 
 pub(super) fn configure(options: &mut KernelOptions) -> Result<Box<dyn ModelGenerator>> {
     let cpu = options.cpu.take().unwrap_or(Cpu::Generic);
+    if cpu == Cpu::Zve32x {
+        return Ok(embedded::generator());
+    }
     Ok(Box::new(RvvModelGenerator::new(cpu, cpu.middle().cores()[0])))
 }
 

@@ -3,6 +3,7 @@
 use std::collections::HashMap;
 
 use crate::calibrate::{Batches, Costs, ModelCycles, PricedModel, Pricer};
+use crate::emit::riscv::Cpu;
 use crate::emit::{KernelOptions, Target};
 use crate::error::{Error, Result};
 use crate::graph::Type;
@@ -62,7 +63,8 @@ impl Pricing {
         warnings: &mut Vec<String>,
     ) -> Self {
         let guide = destination.and_then(|destination| destination.cycle_model(weights, batches, warnings));
-        let known = guide.clone().filter(|guide| guide.whole.is_none() || plans_known_cycles(guide.target));
+        let known =
+            guide.clone().filter(|guide| guide.whole.is_none() || plans_known_cycles(guide.target, guide.kernel.cpu));
         let usual = CycleModel { target: Target::Rvv, kernel: KernelOptions::default(), whole: None };
         Self { guide, reported: known.unwrap_or(usual) }
     }
@@ -73,8 +75,9 @@ impl Pricing {
 }
 
 /// Whether the target compiles whole models, and their plans have the cycles of a known core.
-fn plans_known_cycles(target: Target) -> bool {
-    target.configure_model(&KernelOptions::default()).is_ok_and(|generator| generator.models_cycles())
+fn plans_known_cycles(target: Target, cpu: Option<Cpu>) -> bool {
+    let kernel = KernelOptions { cpu, ..KernelOptions::default() };
+    target.configure_model(&kernel).is_ok_and(|generator| generator.models_cycles())
 }
 
 impl Destination {
@@ -98,7 +101,7 @@ impl Destination {
             model.map_err(|error| warnings.push(complain(error))).ok()
         };
         match self.build {
-            _ if !plans_known_cycles(target) => {
+            _ if !plans_known_cycles(target, self.kernel.cpu) => {
                 // Even a rough plan shows that such a target gains from 2:4, and from nothing else.
                 of_layers().or_else(|| target.traits(self.kernel.cpu).needs_two_of_four.then(of_whole)?)
             }

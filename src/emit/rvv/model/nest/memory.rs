@@ -12,7 +12,7 @@ use crate::emit::riscv::registers::{Register, V, X, ZERO};
 use crate::lower::loops::{Failure, NestValue, Operation, Place, ValueKind};
 use crate::matrix::Element;
 
-/// A pair of elements is split as one element of twice the width, and the widest has 64 bits.
+/// Without a twin, a strided load of elements this wide is as fast as a load of pairs.
 const WIDEST_PAIRED_BITS: usize = 32;
 /// A load of pairs takes twice the registers, and the largest group has 8.
 const MOST_PAIRED_REGISTERS: usize = 4;
@@ -116,7 +116,8 @@ impl NestWriter<'_> {
         let bits = self.element_bits(place);
         let is_alternate =
             self.lane_stride(place) == 2 * self.frame.element_bytes(place.cursor) && place.shift.is_none();
-        let fits = bits <= WIDEST_PAIRED_BITS && self.type_with_bits(bits).registers() <= MOST_PAIRED_REGISTERS;
+        // A pair of elements is split as one element of twice the width.
+        let fits = 2 * bits <= self.core.elen && self.type_with_bits(bits).registers() <= MOST_PAIRED_REGISTERS;
         if !is_alternate || !fits || !self.nest.body.contains(&value) {
             return Ok(None);
         }
