@@ -1,6 +1,6 @@
 //! Loads a built layer's assembly and blobs into the simulator, and checks them against the manifest's checksums.
 
-use super::sim::{Assembly, LoadedKernel};
+use super::sim::{Assembly, LoadedKernel, Profile};
 use crate::emit::{matrix_tile, real_dtype, usual_vlen};
 use crate::error::{Result, bail};
 use crate::io::folder::{BuiltLayer, EntryPoints};
@@ -28,7 +28,7 @@ impl BuiltLayer<'_> {
     pub fn kernel_from(&self, source: &[u8]) -> Result<LoadedKernel> {
         let read_blob = |name: &str| self.folder.read(name, self.file(name)?);
         let text = String::from_utf8_lossy(source);
-        self.kernel_of(Assembly::parse(&self.source_name(), &text, &read_blob, &self.folder.limits)?)
+        self.kernel_of(Assembly::parse(&self.source_name(), &text, Profile::Full, &read_blob, &self.folder.limits)?)
     }
 
     /// Joins the layer's code, in any form, with what calls of it must know.

@@ -40,7 +40,7 @@ impl<'a> SimulatedCore<'a> {
         let mut memory = Memory::default();
         memory.map(MemoryRegion::Blobs, &program.data[..]);
         memory.map(MemoryRegion::Stack, vec![POISON; STACK_BYTES]);
-        let vector = VectorUnit::new(vlen);
+        let vector = VectorUnit::new(vlen, program.profile.widest_element());
         let engine = tile.map(MseEngine::new);
         Self { program, registers, memory, vector, engine, snitch: None, scg: None, executed: ByKind::default() }
     }

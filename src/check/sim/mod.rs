@@ -19,6 +19,7 @@ mod model;
 mod mse;
 mod mse_timing;
 mod operands;
+mod profile;
 mod program;
 mod registers;
 mod scg;
@@ -33,4 +34,5 @@ pub(crate) use call::{
 };
 pub use counts::{Counts, InstructionCounts, RegionBytes};
 pub(crate) use model::{Executor, ModelMemory, SimulatedModel};
+pub(crate) use profile::Profile;
 pub(crate) use program::Assembly;

@@ -7,6 +7,7 @@ use super::instruction::ParsedInstruction;
 use super::memory::MemoryRegion;
 use super::mnemonics::{self, LabelValue, Labels};
 use super::operands::OperandParser;
+use super::profile::Profile;
 use crate::error::{Context, Result, bail, excerpt};
 use crate::limits::Limits;
 
@@ -23,6 +24,7 @@ pub(crate) struct Assembly {
     pub(super) data: Vec<u8>,
     labels: Labels,
     pub blobs: Vec<IncludedBlob>,
+    pub(super) profile: Profile,
 }
 
 /// A file that the assembly includes in its data.
@@ -59,14 +61,21 @@ struct FirstPass<'a> {
 }
 
 impl Assembly {
-    /// Parses the `text` of `file`. `read_blob` gives the contents of each file that it includes.
-    pub fn parse(file: &str, text: &str, read_blob: &dyn Fn(&str) -> Result<Vec<u8>>, limits: &Limits) -> Result<Self> {
+    /// Parses the `text` of `file`, for a core with this profile. `read_blob` gives each file that it includes.
+    pub fn parse(
+        file: &str,
+        text: &str,
+        profile: Profile,
+        read_blob: &dyn Fn(&str) -> Result<Vec<u8>>,
+        limits: &Limits,
+    ) -> Result<Self> {
         let program = Self {
             file: file.to_owned(),
             code: Vec::new(),
             data: Vec::new(),
             labels: Labels::new(),
             blobs: Vec::new(),
+            profile,
         };
         let mut first_pass = FirstPass {
             program,
@@ -83,6 +92,7 @@ impl Assembly {
         for UnparsedInstruction { line, mnemonic, operands } in instructions {
             let (op, expansion) =
                 mnemonics::parse(mnemonic, operands, &program.labels).at(format_args!("{file}:{line}"))?;
+            profile.require(mnemonic, op).at(format_args!("{file}:{line}"))?;
             program.code.push(ParsedInstruction { op, kind: op.kind(), expansion, line });
         }
         Ok(program)

@@ -3,6 +3,7 @@
 use super::machine::SimulatedCore;
 use super::memory::MemoryRegion;
 use super::mnemonics::instructions_to_load;
+use super::profile::Profile;
 use super::program::Assembly;
 use crate::error::Result;
 use crate::limits::Limits;
@@ -12,7 +13,7 @@ const ONES: u32 = u32::MAX;
 /// Runs statements at VLEN 128 and T = 4, with `input` at a0. Returns the `N` words at a1.
 fn run<const N: usize>(statements: &str, input: &[u32]) -> Result<[u32; N]> {
     let text = format!("main:\n{}\nret\n", statements.replace(';', "\n"));
-    let program = Assembly::parse("test.S", &text, &|_| Ok(Vec::new()), &Limits::default())?;
+    let program = Assembly::parse("test.S", &text, Profile::Full, &|_| Ok(Vec::new()), &Limits::default())?;
     let mut core = SimulatedCore::new(&program, 128, Some(4));
     core.memory.map(MemoryRegion::X, bytemuck::cast_slice::<u32, u8>(input));
     core.memory.map(MemoryRegion::Y, vec![0; 4 * N]);

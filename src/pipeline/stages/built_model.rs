@@ -1,7 +1,8 @@
 //! A build folder that holds a whole model, opened so that `run` and `verify` can execute its code.
 
 use crate::check::native::NativeModel;
-use crate::check::sim::{Assembly, Executor, ModelMemory, SimulatedModel};
+use crate::check::sim::{Assembly, Executor, ModelMemory, Profile, SimulatedModel};
+use crate::emit::riscv::Cpu;
 use crate::emit::{matrix_tile, runs_on_host};
 use crate::error::{Context, Error, Result, bail};
 use crate::graph::Tensor;
@@ -46,8 +47,9 @@ impl<'a> BuiltModel<'a> {
         if runs_on_host(folder) {
             return Ok(NativeModel::build(&folder.path, &self.record.name)?.map(LoadedCode::Native));
         }
-        let program =
-            Assembly::parse(&name, &String::from_utf8_lossy(&text), &|blob| folder.read_listed(blob), &folder.limits)?;
+        let profile = if folder.option("cpu") == Some(Cpu::Zve32x) { Profile::Zve32x } else { Profile::Full };
+        let text = String::from_utf8_lossy(&text);
+        let program = Assembly::parse(&name, &text, profile, &|blob| folder.read_listed(blob), &folder.limits)?;
         Ok(Some(LoadedCode::Assembly { program, tile: matrix_tile(folder)? }))
     }
 

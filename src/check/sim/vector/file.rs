@@ -13,6 +13,8 @@ pub(super) struct VectorRegisters {
     /// The registers' bytes, kept as words so that they are aligned for elements of any width.
     words: Vec<u64>,
     register_bytes: usize,
+    /// ELEN: the most bytes of an element.
+    pub widest: u8,
 }
 
 /// The consecutive registers that hold one vector.
@@ -29,8 +31,8 @@ pub(super) struct RegisterGroup {
 }
 
 impl VectorRegisters {
-    pub fn new(vlen: usize) -> Self {
-        Self { words: vec![u64::MAX; 32 * vlen / 64], register_bytes: vlen / 8 }
+    pub fn new(vlen: usize, widest: u8) -> Self {
+        Self { words: vec![u64::MAX; 32 * vlen / 64], register_bytes: vlen / 8, widest }
     }
 
     #[inline(always)]
@@ -60,7 +62,7 @@ impl VectorRegisters {
         let eighths = (usize::from(vtype.eighths) * usize::from(width)) >> vtype.width.trailing_zeros();
         let first = usize::from(register);
         let count = eighths.div_ceil(8);
-        if !(1..=8).contains(&count) || width > 8 {
+        if !(1..=8).contains(&count) || width > self.widest {
             bail!("v{register} cannot hold elements of {} bits at this SEW and LMUL", 8 * width);
         }
         if first & (count - 1) != 0 {

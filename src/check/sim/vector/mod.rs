@@ -33,10 +33,11 @@ struct WideLanes {
 }
 
 impl VectorUnit {
-    pub fn new(vlen: usize) -> Self {
+    /// `widest` is the most bytes of an element.
+    pub fn new(vlen: usize, widest: u8) -> Self {
         // The longest vector is eight registers of bytes, which has VLEN lanes.
         let scratch = WideLanes { result: vec![0; vlen], source: vec![0; vlen], operand: vec![0; vlen] };
-        Self { file: VectorRegisters::new(vlen), vtype: None, vl: 0, scratch, mac_lanes: 0 }
+        Self { file: VectorRegisters::new(vlen, widest), vtype: None, vl: 0, scratch, mac_lanes: 0 }
     }
 
     #[inline]
@@ -77,7 +78,11 @@ impl VectorUnit {
 
     /// Sets the type and the vector length, which is as much of the request as fits.
     fn configure(&mut self, length: RequestedLength, vtype: Vtype, registers: &ScalarRegisters) -> Result<()> {
-        if vtype.eighths < vtype.width {
+        let widest = self.file.widest;
+        if vtype.width > widest {
+            bail!("the core has no elements of {} bits", 8 * vtype.width);
+        }
+        if usize::from(vtype.eighths) * usize::from(widest) < 8 * usize::from(vtype.width) {
             bail!("the elements are too wide for this fraction of a register");
         }
         let most = self.file.most_lanes(vtype);
