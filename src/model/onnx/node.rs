@@ -48,7 +48,7 @@ pub(super) struct FileAttribute {
 }
 
 impl FileAttribute {
-    /// An attribute of one float, integer or text, which are the only ones that spc makes.
+    /// An attribute of one float, integer or text, or of several integers, which are the only ones that spc makes.
     fn new(name: &str, value: Attribute) -> Self {
         let mut message = Vec::new();
         push_bytes(attribute::NAME, name.as_bytes(), &mut message);
@@ -66,7 +66,13 @@ impl FileAttribute {
                 push_bytes(attribute::STRING, text.as_bytes(), &mut message);
                 attribute::TYPE_STRING
             }
-            _ => unreachable!("spc writes only attributes of one value"),
+            ([], integers, []) => {
+                for &integer in integers {
+                    push_integer(attribute::INTS, integer, &mut message);
+                }
+                attribute::TYPE_INTS
+            }
+            _ => unreachable!("spc writes no lists of floats or texts"),
         };
         push_integer(attribute::TYPE, kind, &mut message);
         Self { name: name.to_owned(), value, message }
@@ -133,7 +139,7 @@ impl FileNode {
         Self { name: name.to_owned(), ..self }
     }
 
-    /// Adds an attribute of one value.
+    /// Adds an attribute.
     pub fn with(mut self, name: &str, value: Attribute) -> Self {
         self.attributes.push(FileAttribute::new(name, value));
         self

@@ -77,6 +77,7 @@ pub(super) mod attribute {
     pub const TYPE_FLOAT: i64 = 1;
     pub const TYPE_INT: i64 = 2;
     pub const TYPE_STRING: i64 = 3;
+    pub const TYPE_INTS: i64 = 7;
 }
 
 /// `TensorProto`, whose other fields `io::onnx` reads.
