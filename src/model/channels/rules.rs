@@ -39,6 +39,8 @@ impl ChannelTracer<'_> {
             "Transpose" => transpose(operator, x),
             "Squeeze" => x.without(self.listed_axes(operator, x)?),
             "Flatten" | "Reshape" => Some(self.reshape(operator, x)),
+            // A Gather from a list is a function of each index.
+            "Gather" if x.rank == Some(1) && !self.traced.varies[operator.input(0)?] => self.input(operator, 1),
             "Gather" => self.embedding(operator),
             _ => None,
         }
