@@ -82,8 +82,12 @@ impl<'a> Traced<'a> {
         let info = &self.model.sites[layer].info;
         let origin = &self.trace.origins[layer];
         // A depthwise layer is pinned because it cannot be pruned, which hides any other reason.
-        let is_private =
-            |wire: WireId| self.network.wires[wire].stored.is_some() && self.network.sole_consumer(wire).is_some();
+        let is_private = |wire: WireId| {
+            let transpose = self.network.producer(wire).filter(|producer| producer.kind == "Transpose");
+            let source = transpose.and_then(|transpose| transpose.input(0)).unwrap_or(wire);
+            let has_one_reader = |wire: WireId| self.network.sole_consumer(wire).is_some();
+            self.network.wires[source].stored.is_some() && has_one_reader(source) && has_one_reader(wire)
+        };
         let weights = self.network.operators[origin.operator].input(origin.position);
         info.pinned.is_none() || (info.is_depthwise() && weights.is_some_and(is_private))
     }
