@@ -31,6 +31,7 @@ pub(crate) mod smtx;
 pub(crate) mod store;
 pub(crate) mod table;
 pub(crate) mod text;
+pub(crate) mod tflite;
 pub(crate) mod variables;
 mod watcher;
 mod zip_archive;
