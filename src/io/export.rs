@@ -65,6 +65,11 @@ impl<'a> Exporter<'a> {
                     "a .onnx file needs a graph, so it can only be a whole ONNX model written back",
                 ));
             }
+            FileFormat::Tflite => {
+                return Err(Error::option(
+                    "a .tflite file needs a graph, so it can only be a whole TFLite model written back",
+                ));
+            }
             _ if layers.len() == 1 || original.is_some() => {}
             _ => {
                 return Err(Error::option(format!(

@@ -9,7 +9,7 @@ use crate::error::{Error, Result};
 ///
 /// Those of Harwell-Boeing and of tables are listed beside their readers.
 const FOREIGN: [&str; 5] = [
-    "gguf ggml pt pth ckpt keras tflite mlmodel mlpackage ort engine pte pdparams caffemodel pbtxt",
+    "gguf ggml pt pth ckpt keras mlmodel mlpackage ort engine pte pdparams caffemodel pbtxt",
     "mat h5 hdf5 hdf h5ad loom nc zarr fits jld jld2 rds rda rdata xls xlsx ods parquet arrow feather arff",
     "petsc bsp ttx sms ijv coo csr csc grb lagraph svm libsvm mps",
     "graphml gml gexf dot gv net pajek gr dimacs hgr adjlist g6 s6 sg wsg",

@@ -1,7 +1,7 @@
 //! The formats of weights, and how an input is recognised by its content.
 
 use super::text::to_ascii_compatible;
-use super::{boeing, container, matlab, mtx, npy, octave, onnx, safetensors, smtx, table, zip_archive};
+use super::{boeing, container, matlab, mtx, npy, octave, onnx, safetensors, smtx, table, tflite, zip_archive};
 use crate::error::{Result, bail, excerpt};
 use crate::named::named_enum;
 
@@ -26,6 +26,8 @@ named_enum! {
         Spc = "spc",
         /// A sparse matrix in a `.npz` file, as SciPy writes it.
         Scipy = "scipy",
+        /// A TensorFlow Lite model, which LiteRT and TFLite Micro run.
+        Tflite = "tflite",
     }
 }
 
@@ -57,6 +59,11 @@ impl FileFormat {
         if self == Self::Scipy { Self::Npz.name() } else { self.name() }
     }
 
+    /// Whether a file of this format is a model with its graph, so that it cannot be made of layers alone.
+    pub(crate) fn has_graph(self) -> bool {
+        matches!(self, Self::Onnx | Self::Tflite)
+    }
+
     /// The names of all the formats, for a message.
     pub(super) fn names() -> String {
         Self::ALL.iter().map(|format| format.name()).collect::<Vec<_>>().join(", ")
@@ -72,6 +79,7 @@ impl InputFormat {
         let writable = match bytes {
             _ if bytes.starts_with(container::MAGIC) => FileFormat::Spc,
             _ if bytes.starts_with(npy::MAGIC) => FileFormat::Npy,
+            _ if tflite::is_model(bytes) => FileFormat::Tflite,
             _ if zip_archive::is_zip(bytes) => FileFormat::Npz,
             _ if mtx::has_banner(&head) => FileFormat::Mtx,
             _ if head.trim_ascii_start().starts_with("%%MatrixMarket\u{a0}".as_bytes()) => {

@@ -1,7 +1,7 @@
 //! An open model: its weights, the importers that make its network, and what is found in that network.
 //!
 //! - `weights` opens a file and loads its layers, and `save` writes them.
-//! - `onnx` imports a network from a file, and `hub` builds one for a Hugging Face checkpoint. `program` runs either.
+//! - `onnx` and `tflite` import a network, and `hub` builds one for a Hugging Face checkpoint. `program` runs any.
 //! - `layers`, `channels`, `taps`, `tables` and `scheme` read a network, so they work whatever its shapes and operators are.
 //! - `arrays` and `tensor_files` read a model's inputs and write its outputs.
 
@@ -18,6 +18,7 @@ mod scheme;
 mod tables;
 mod taps;
 mod tensor_files;
+mod tflite;
 mod weights;
 
 pub(crate) use arrays::{LABELS, NamedArrays};

@@ -111,6 +111,12 @@ impl<'a> OpenedOutput<'a> {
             }
             Output::Stream(stream) => (request.format_of_stream(weights), Sink::Stream(stream)),
         };
+        if format == FileFormat::Tflite && weights.format != format {
+            return Err(Error::option(
+                "spc writes .tflite only as a copy of a .tflite input with other weights; \
+                 --quantize changes the graph, so its result is .onnx",
+            ));
+        }
         if !request.fits_in(format) {
             let extension = format.extension();
             return Err(Error::option(format!(".{extension} cannot hold the result's index maps; write .spc or .mtx")));

@@ -22,7 +22,9 @@ pub(super) fn write(
     let store = &model.stored.store;
     let writer = ModelWriter { weights, store, zeroed };
     match &model.envelope {
-        Envelope::Plain => writer.stage().count_writes(sink, |out| Ok(zeroed.write_file(store, 0, 0, out)?))?,
+        Envelope::Plain | Envelope::Tflite => {
+            writer.stage().count_writes(sink, |out| Ok(zeroed.write_file(store, 0, 0, out)?))?
+        }
         Envelope::Npz(members) => writer.stage().count_writes(sink, |out| members.write(store, zeroed, out))?,
         Envelope::Onnx(file) => return writer.write_onnx(file, sink),
         Envelope::Shards(shards) => return writer.write_shards(shards, sink),

@@ -127,7 +127,7 @@ impl WeightsFile<'_> {
 
     fn list_writable(&self, bytes: Bytes, format: FileFormat) -> Result<FileContents> {
         let limits = &self.options.limits;
-        if matches!(format, FileFormat::Mtx | FileFormat::Smtx | FileFormat::Spc | FileFormat::Onnx) {
+        if matches!(format, FileFormat::Mtx | FileFormat::Smtx | FileFormat::Spc) || format.has_graph() {
             self.refuse_transposing(format)?;
         }
         match format {
@@ -142,6 +142,7 @@ impl WeightsFile<'_> {
                 Ok(FileContents::new(format, layers, LayerSource::Container(container)))
             }
             FileFormat::Onnx => Ok(of_onnx(format, OnnxModel::read(bytes, self.path, limits)?)),
+            FileFormat::Tflite => Ok(FileContents::of_model(format, TensorModel::read_tflite(bytes, limits)?)),
             FileFormat::Pb => Ok(of_onnx(format, OnnxModel::read_tensor(bytes, self.name(), self.path, self.options)?)),
             FileFormat::Safetensors => self.list_safetensors(bytes),
             FileFormat::Npy => {

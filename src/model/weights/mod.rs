@@ -72,7 +72,7 @@ impl Weights {
     pub(crate) fn open_in(folder: &Path, options: &ReadOptions) -> Result<Option<Self>> {
         let Some(file) = archive::weights_in(folder).at(folder.display())? else { return Ok(None) };
         let mut weights = Self::open_file(&file, options)?;
-        weights.is_model_folder = matches!(weights.format, FileFormat::Safetensors | FileFormat::Onnx);
+        weights.is_model_folder = weights.format == FileFormat::Safetensors || weights.format.has_graph();
         Ok(Some(weights))
     }
 
@@ -204,7 +204,7 @@ impl Weights {
         Ok(Self {
             layers: self.layers.iter().map(transpose::transposed_info).collect(),
             source: LayerSource::parsed(layers, None),
-            format: if self.format == FileFormat::Onnx { FileFormat::Spc } else { self.format },
+            format: if self.format.has_graph() { FileFormat::Spc } else { self.format },
             config: None,
             ..self
         })
@@ -269,7 +269,7 @@ impl Weights {
         let Some(program) = self.program() else {
             let Self { label, format, .. } = self;
             bail!(
-                "{label}: found .{format}, which has no graph; expected an ONNX model, or a folder with a config.json"
+                "{label}: found .{format}, which has no graph; expected an ONNX or TFLite model, or a folder with a config.json"
             );
         };
         Ok(program)
@@ -288,10 +288,15 @@ impl Weights {
         self.model()?.most_positions
     }
 
-    /// Turns a checkpoint with a `config.json` into an ONNX model of f32, in memory.
+    /// Turns a TFLite model, or a checkpoint with a `config.json`, into an ONNX model of f32, in memory.
     pub(crate) fn become_onnx(&mut self) -> Result<()> {
-        if let (Some(model), Some(config)) = (self.model(), &self.config) {
-            *self = self.succeeded_by(model.to_onnx(&self.inputs[0], config, &self.options.limits)?)?;
+        let Some(model) = self.model() else { return Ok(()) };
+        let onnx = match &self.config {
+            Some(config) => Some(model.to_onnx(&self.inputs[0], config, &self.options.limits)?),
+            None => model.tflite_as_onnx(&self.options.limits).at(&self.label)?,
+        };
+        if let Some(onnx) = onnx {
+            *self = self.succeeded_by(onnx)?;
         }
         Ok(())
     }

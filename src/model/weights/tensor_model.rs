@@ -1,17 +1,17 @@
-//! Weights whose layers are views of stored tensors: an ONNX model, or a checkpoint such as safetensors.
+//! Weights whose layers are views of stored tensors: an ONNX or TFLite model, or a checkpoint such as safetensors.
 //!
 //! Only these can be given new values in place, be run, and be written back into their own files.
 
 use std::path::Path;
 
-use crate::error::{Error, Result};
+use crate::error::{Error, Result, bail};
 use crate::io::store::{Edits, StoredModel};
-use crate::io::{npz, safetensors};
+use crate::io::{Bytes, npz, safetensors};
 use crate::limits::Limits;
 use crate::model::layers::{find_layers, find_layers_among};
 use crate::model::onnx::{OnnxFile, OnnxModel, Qdq};
 use crate::model::program::{ModelNetwork, RunnableModel};
-use crate::model::{hub, stored_size};
+use crate::model::{hub, stored_size, tflite};
 
 /// How many times the size of a model it may take to make another ONNX model of it and to save that.
 const COPIES_TO_REWRITE: u128 = 3;
@@ -20,7 +20,7 @@ const COPIES_TO_REWRITE: u128 = 3;
 pub(in crate::model) struct TensorModel {
     pub stored: StoredModel,
     pub envelope: Envelope,
-    /// An ONNX model has its network from the start, and a checkpoint once it is described.
+    /// An ONNX or TFLite model has its network from the start, and a checkpoint once it is described.
     network: Option<ModelNetwork>,
     /// The most tokens that a described checkpoint takes.
     pub most_positions: Option<usize>,
@@ -31,6 +31,8 @@ pub(in crate::model) enum Envelope {
     /// Nothing that pruning changes, so the file is copied.
     Plain,
     Onnx(OnnxFile),
+    /// A FlatBuffer, which is copied too.
+    Tflite,
     Npz(npz::Members),
     Shards(safetensors::Shards),
 }
@@ -47,6 +49,11 @@ impl TensorModel {
         Self { stored, envelope, network: None, most_positions: None }
     }
 
+    pub fn read_tflite(bytes: Bytes, limits: &Limits) -> Result<Self> {
+        let (stored, network) = tflite::read(bytes, limits)?;
+        Ok(Self { stored, envelope: Envelope::Tflite, network: Some(network), most_positions: None })
+    }
+
     pub fn program<'a>(&'a self, limits: &'a Limits) -> Option<RunnableModel<'a>> {
         Some(RunnableModel { model: &self.stored, graph: self.network.as_ref()?, limits })
     }
@@ -55,7 +62,7 @@ impl TensorModel {
     pub fn apply(&mut self, edits: Edits, limits: &Limits) -> Result<()> {
         self.stored.store.apply(edits);
         let Some(ModelNetwork { network, trace, .. }) = &mut self.network else { return Ok(()) };
-        if !matches!(self.envelope, Envelope::Onnx(_)) {
+        if !matches!(self.envelope, Envelope::Onnx(_) | Envelope::Tflite) {
             // A checkpoint's layers are numbered by its tensors, and not by its network.
             *trace = find_layers_among(network, &mut self.stored, limits)?;
             return Ok(());
@@ -88,6 +95,17 @@ impl TensorModel {
         let bytes = size_of::<f32>() as u128 * count as u128;
         limits.check_memory("its weights as an ONNX model", COPIES_TO_REWRITE * bytes)?;
         Ok(hub::to_onnx(config, store, &self.constant_names(), limits)?.into())
+    }
+
+    /// If this is a TFLite model, an ONNX model of the same network and tensors.
+    pub fn tflite_as_onnx(&self, limits: &Limits) -> Result<Option<Self>> {
+        let (Envelope::Tflite, Some(ModelNetwork { network, .. })) = (&self.envelope, &self.network) else {
+            return Ok(None);
+        };
+        if network.fixed_point {
+            bail!("it is quantised already");
+        }
+        Ok(Some(OnnxModel::of_built(network.clone(), self.stored.store.clone(), tflite::OPSET, limits)?.into()))
     }
 
     /// The names of the tensors that describing a checkpoint added to its store.

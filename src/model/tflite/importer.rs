@@ -1,0 +1,261 @@
+//! Walks a TFLite graph, and keeps the wire of each tensor. The rules in `operators` add their work through this.
+
+use std::cell::Cell;
+use std::collections::HashMap;
+
+use super::constants::{self, Constants};
+use super::layout::{AxisOrder, LEAST_IMAGE_RANK};
+use super::levels::levels_of;
+use super::names::{Names, operator_name};
+use super::operators::{self, Call};
+use crate::error::{Context, Result, bail};
+use crate::graph::{Attribute, Length, Network, NetworkBuilder, Operator, Port, Tensor, WireId};
+use crate::io::store::Store;
+use crate::io::tflite::{TfliteGraph, TfliteOperator, TfliteTensor};
+use crate::limits::Limits;
+use crate::matrix::{Declared, Element};
+
+pub(super) struct Imported {
+    pub network: Network,
+    pub constants: Constants,
+}
+
+pub(super) struct Importer<'a> {
+    pub graph: &'a TfliteGraph,
+    limits: &'a Limits,
+    /// The memory for constants that the file asks for and does not hold.
+    spent: Cell<u64>,
+    pub constants: Constants,
+    pub builder: NetworkBuilder,
+    pub names: Names,
+    /// Layers have names of their own, so that one may be called after the output that it computes.
+    layer_names: Names,
+    /// For each tensor that has a value so far, the order of axes in which that was computed.
+    orders: Vec<Option<AxisOrder>>,
+    /// The wires of those tensors, in each order that has been asked for.
+    wires: HashMap<(usize, AxisOrder), WireId>,
+    /// For a tensor and one of those wires, the wire of the real numbers that it stands for.
+    pub dequantised: HashMap<(usize, WireId), WireId>,
+    /// The name of the file's operator that is being imported.
+    place: String,
+}
+
+impl<'a> Importer<'a> {
+    pub fn new(graph: &'a TfliteGraph, store: Store, limits: &'a Limits) -> Self {
+        Self {
+            graph,
+            limits,
+            spent: Cell::new(0),
+            constants: Constants::new(graph, store),
+            builder: NetworkBuilder::default(),
+            names: Names::default(),
+            layer_names: Names::default(),
+            orders: vec![None; graph.tensors.len()],
+            wires: HashMap::new(),
+            dequantised: HashMap::new(),
+            place: String::new(),
+        }
+    }
+
+    pub fn import(mut self) -> Result<Imported> {
+        let graph = self.graph;
+        // The model's inputs and outputs take their names first, so that they keep them.
+        for &index in &graph.inputs {
+            let tensor = &graph.tensors[index];
+            let port = self.port(tensor);
+            self.define(tensor, port.wire, AxisOrder::File).at("its inputs")?;
+            self.builder.add_input(port);
+        }
+        let outputs: Vec<Port> = graph.outputs.iter().map(|&index| self.port(&graph.tensors[index])).collect();
+        for (index, operator) in graph.operators.iter().enumerate() {
+            self.add_operator(operator).at(format_args!("operator {index}, {}", operator.kind))?;
+        }
+        for (&index, port) in graph.outputs.iter().zip(outputs) {
+            self.place = operator_name(&graph.tensors[index].name);
+            let result = self.wire(&graph.tensors[index], AxisOrder::File).at("its outputs")?;
+            let name = self.helper_name("output");
+            self.builder.add(Operator::new(&name, "Identity", &[result], port.wire));
+            self.builder.add_output(port);
+        }
+        let fixed_point = graph.tensors.iter().any(|tensor| tensor.is_quantised() && tensor.data.is_none());
+        let network = Network { fixed_point, ..self.builder.finish(&mut self.constants.store) };
+        Ok(Imported { network, constants: self.constants })
+    }
+
+    /// An input or an output of the model, on a new wire.
+    fn port(&mut self, tensor: &TfliteTensor) -> Port {
+        let mut lengths: Vec<Length> = tensor.shape.iter().copied().map(Length::Fixed).collect();
+        for &axis in &tensor.free_axes {
+            lengths[axis] = Length::Free(String::new());
+        }
+        let wire = self.builder.wire(&self.names.unique(&tensor.name));
+        Port { wire, declared: tensor.declared, lengths: Some(lengths), quantisation: levels_of(tensor).ok() }
+    }
+
+    /// Fails only if the file is damaged. An operator that spc cannot compute is kept as one that it does not know.
+    fn add_operator(&mut self, operator: &'a TfliteOperator) -> Result<()> {
+        let tensors = &self.graph.tensors;
+        for tensor in operator.inputs.iter().flatten().map(|&index| &tensors[index]) {
+            self.require_value(tensor)?;
+        }
+        self.place = operator_name(operator.outputs.first().map_or("", |&index| &tensors[index].name));
+        let results = match operators::rule(&operator.kind) {
+            Some(rule) => Call::apply_rule(self, operator, rule).or_else(|reason| {
+                // The kind is all that messages say of an unknown operator.
+                self.add_unknown(operator, format!("tflite.{} ({reason})", operator.kind))
+            })?,
+            None => self.add_unknown(operator, format!("tflite.{}", operator.kind))?,
+        };
+        for (&index, (wire, order)) in operator.outputs.iter().zip(results) {
+            if tensors[index].data.is_some() {
+                bail!("its result `{}` is a constant", tensors[index].name);
+            }
+            self.define(&tensors[index], wire, order)?;
+        }
+        Ok(())
+    }
+
+    fn add_unknown(&mut self, operator: &TfliteOperator, kind: String) -> Result<Vec<(WireId, AxisOrder)>> {
+        let tensors = &self.graph.tensors;
+        let mut unknown = Operator { name: self.place.clone(), kind, ..Operator::default() };
+        for input in &operator.inputs {
+            unknown.inputs.push(input.map(|index| self.wire(&tensors[index], AxisOrder::File)).transpose()?);
+        }
+        let mut results = Vec::new();
+        for &index in &operator.outputs {
+            let wire = self.builder.wire(&self.names.unique(&operator_name(&tensors[index].name)));
+            unknown.outputs.push(Some(wire));
+            results.push((wire, AxisOrder::File));
+        }
+        self.builder.add(unknown);
+        Ok(results)
+    }
+
+    fn define(&mut self, tensor: &TfliteTensor, wire: WireId, order: AxisOrder) -> Result<()> {
+        let order = if tensor.rank() < LEAST_IMAGE_RANK { AxisOrder::File } else { order };
+        if self.orders[tensor.index].replace(order).is_some() {
+            bail!("`{}` is given a value twice", tensor.name);
+        }
+        self.wires.insert((tensor.index, order), wire);
+        Ok(())
+    }
+
+    fn require_value(&self, tensor: &TfliteTensor) -> Result<()> {
+        if self.orders[tensor.index].is_none() && constants::data_of(tensor).is_none() && tensor.oddity.is_none() {
+            bail!("`{}` is read before anything gives it a value", tensor.name);
+        }
+        Ok(())
+    }
+
+    /// The order in which a tensor's axes are to be had without a Transpose.
+    pub fn order_of(&self, tensor: &TfliteTensor) -> AxisOrder {
+        self.orders[tensor.index].unwrap_or(AxisOrder::File)
+    }
+
+    /// The wire of a tensor's elements, with its axes in this order.
+    pub fn wire(&mut self, tensor: &TfliteTensor, order: AxisOrder) -> Result<WireId> {
+        self.require_value(tensor)?;
+        if self.orders[tensor.index].is_none() {
+            let range = constants::data_of(tensor).unwrap_or_default();
+            let wire = self.constants.in_file(constants::describe(tensor), range, &mut self.names, &mut self.builder);
+            self.define(tensor, wire, AxisOrder::File)?;
+        }
+        let order = if tensor.rank() < LEAST_IMAGE_RANK { AxisOrder::File } else { order };
+        if let Some(&wire) = self.wires.get(&(tensor.index, order)) {
+            return Ok(wire);
+        }
+        let source = self.order_of(tensor);
+        let wire = self.transpose(self.wires[&(tensor.index, source)], &order.permutation_from(source, tensor.rank()));
+        self.wires.insert((tensor.index, order), wire);
+        Ok(wire)
+    }
+
+    /// Whether a caller can choose the length of this axis of some input.
+    pub fn has_free_axis(&self, is_meant: impl Fn(usize) -> bool) -> bool {
+        let inputs = self.graph.inputs.iter().map(|&index| &self.graph.tensors[index]);
+        inputs.flat_map(|input| &input.free_axes).any(|&axis| is_meant(axis))
+    }
+
+    /// Notes memory that a rule is about to take, and fails if that is too much in all.
+    pub fn spend(&self, bytes: u64) -> Result<()> {
+        let spent = self.spent.get() + bytes;
+        self.limits.check_growth("its indices", self.constants.store.files[0].len() as u128, spent.into())?;
+        self.spent.set(spent);
+        Ok(())
+    }
+
+    // Adding operators and constants, which are named after the file's operator.
+
+    fn helper_name(&mut self, word: &str) -> String {
+        self.names.unique(&format!("{}/{word}", self.place))
+    }
+
+    fn add_named(&mut self, name: &str, kind: &str, inputs: &[WireId], attributes: Vec<(&str, Attribute)>) -> WireId {
+        let wire_name = self.helper_name(kind);
+        let output = self.builder.wire(&wire_name);
+        let attributes = attributes.into_iter().map(|(key, attribute)| (key.to_owned(), attribute)).collect();
+        let name = if name.is_empty() { &wire_name } else { name };
+        self.builder.add(Operator { attributes, ..Operator::new(name, kind, inputs, output) });
+        output
+    }
+
+    /// Adds the operator that multiplies by weights. Its name is that of their layer.
+    pub fn product(&mut self, kind: &str, inputs: &[WireId], attributes: Vec<(&str, Attribute)>) -> WireId {
+        let name = self.layer_names.unique(&self.place);
+        self.add_named(&name, kind, inputs, attributes)
+    }
+
+    pub fn apply_with(&mut self, kind: &str, inputs: &[WireId], attributes: Vec<(&str, Attribute)>) -> WireId {
+        self.add_named("", kind, inputs, attributes)
+    }
+
+    pub fn apply(&mut self, kind: &str, inputs: &[WireId]) -> WireId {
+        self.apply_with(kind, inputs, Vec::new())
+    }
+
+    /// Adds an operator whose further inputs are lists of integers, such as a Reshape or a Slice.
+    pub fn apply_lists(&mut self, kind: &str, x: WireId, lists: &[&[i64]]) -> WireId {
+        let mut inputs = vec![x];
+        inputs.extend(lists.iter().map(|list| self.list(list)));
+        self.apply(kind, &inputs)
+    }
+
+    /// Adds an operator whose further inputs are single numbers, such as an Add or a Clip.
+    pub fn apply_numbers(&mut self, kind: &str, x: WireId, element: Element, numbers: &[f64]) -> WireId {
+        let mut inputs = vec![x];
+        inputs.extend(numbers.iter().map(|&number| self.scalar(element, number)));
+        self.apply(kind, &inputs)
+    }
+
+    pub fn transpose(&mut self, x: WireId, permutation: &[i64]) -> WireId {
+        self.apply_with("Transpose", &[x], vec![("perm", integers(permutation))])
+    }
+
+    pub fn cast(&mut self, x: WireId, element: Element) -> WireId {
+        self.apply_with("Cast", &[x], vec![("to", Attribute::integer(Declared::of_element(element).0))])
+    }
+
+    /// The entries of an axis at `indices`.
+    pub fn pick(&mut self, x: WireId, axis: i64, indices: &[i64]) -> WireId {
+        let indices = self.list(indices);
+        self.apply_with("Gather", &[x, indices], vec![("axis", Attribute::integer(axis))])
+    }
+
+    pub fn literal(&mut self, tensor: &Tensor) -> WireId {
+        let name = self.helper_name("constant");
+        self.constants.literal(&name, tensor, &mut self.builder)
+    }
+
+    pub fn scalar(&mut self, element: Element, number: f64) -> WireId {
+        self.literal(&Tensor::from_reals(element, &[], &[number]))
+    }
+
+    pub fn list(&mut self, list: &[i64]) -> WireId {
+        self.literal(&Tensor::from_integers(Element::I64, &[list.len()], list))
+    }
+}
+
+/// An attribute that is a list.
+pub(super) fn integers(list: &[i64]) -> Attribute {
+    Attribute { integers: list.to_vec(), ..Attribute::default() }
+}
