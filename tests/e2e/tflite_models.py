@@ -193,7 +193,8 @@ def run_in_floats(operator, results, dtype):
 
     operands = [x and unrounded(x) for x in operator.inputs]
     inputs = [x for x in operands if x and x.data is None]
-    outputs = [Tensor([np.zeros(1)], dtype) for _ in range(results)]
+    # LiteRT works out the shapes, though some of its kernels want the rank to be right from the start.
+    outputs = [Tensor([np.zeros([1] * len(inputs[0].shape))], dtype) for _ in range(results)]
     model = describe([Operator(operator.kind, operands, outputs, operator.options)], inputs, outputs)
     interpreter = load(pack(model))
     runs = [invoke(interpreter, [x.samples[sample] for x in inputs]) for sample in range(SAMPLES)]
@@ -376,10 +377,109 @@ CASES = {
 }
 
 
+def unary(kind, *constants, **options):
+    return lambda net: net.add(kind, image(net, 32, low=-7, high=8), *constants, **options)
+
+
+def twins(net, *shape):
+    """An image, and a tensor of this shape that has the image's scale."""
+    return image(net), net.input(*shape)
+
+
+def transposed_conv(size, stride, padding, lengths, bias=True, **options):
+    def case(net):
+        x = image(net)
+        weights, biases = net.parameters(x, (6, *pair(size), 8), bias=bias)
+        options.update(window(stride, padding))
+        return net.add("TRANSPOSE_CONV", [1, *lengths, 6], weights, x, *([biases] if bias else []), **options)
+
+    return case
+
+
+def strided_slice(starts, ends, steps, **masks):
+    return unary("STRIDED_SLICE", starts, ends, steps, **{"beginMask": 0} | masks)
+
+
+def resize(kind, lengths, corners=False, halves=False):
+    return unary(f"RESIZE_{kind}", lengths, alignCorners=corners, halfPixelCenters=halves)
+
+
+def flatten_by_shape(net):
+    """What Keras's Flatten becomes if the batch is free."""
+    x = image(net)
+    shape = net.add("SHAPE", x, dtype="i4", outType=TYPES["i4"])
+    batch = net.add("STRIDED_SLICE", shape, [0], [1], [1], dtype="i4", shrinkAxisMask=1)
+    return net.add("RESHAPE", x, net.add("PACK", batch, 9 * 7 * 8, dtype="i4", valuesCount=2))
+
+
+def pad_with(net):
+    x = image(net)
+    return net.add("PADV2", x, [[0, 0], [1, 2], [0, 3], [1, 0]], net.constant(1.5, (x.scale, x.zero)))
+
+
+# The further operators that spc reads, as CASES has them.
+MORE_CASES = {
+    "transposed_conv": transposed_conv(3, 2, "same", (18, 14), activation="relu"),
+    "transposed_conv_odd": transposed_conv((4, 5), 2, "same", (17, 13)),
+    "transposed_conv_valid": transposed_conv((2, 3), (3, 2), "valid", (27, 15), bias=False),
+    "batch_matmul": lambda net: net.add("BATCH_MATMUL", image(net), net.input(9, 40, 8), adjY=True),
+    "batch_matmul_constant": lambda net: net.add("BATCH_MATMUL", net.input(8, 70), net.normal(8, 60), adjX=True),
+    "sum": unary("SUM", [1, -2], keepDims=False),
+    "reduce_max": unary("REDUCE_MAX", [2], keepDims=False),
+    "reduce_min": unary("REDUCE_MIN", [0, 3], keepDims=True),
+    "arg_max": unary("ARG_MAX", -1, dtype="i4", outputType=TYPES["i4"]),
+    "arg_min": unary("ARG_MIN", 1, dtype="i8", outputType=TYPES["i8"]),
+    "maximum": lambda net: net.add("MAXIMUM", *twins(net, 7, 8)),
+    "minimum": lambda net: net.add("MINIMUM", *twins(net, 1, 9, 1, 1)),
+    "squared_difference": lambda net: net.add("SQUARED_DIFFERENCE", image(net), net.input(8, low=-5, high=1)),
+    "prelu": lambda net: net.add("PRELU", image(net, 32), net.normal(1, 1, 32, deviation=0.4)),
+    **{kind.lower(): unary(kind) for kind in ("RELU", "RELU6", "RELU_N1_TO_1", "RELU_0_TO_1", "ELU", "EXP")},
+    "gelu": unary("GELU", approximate=False),
+    "gelu_approximate": unary("GELU", approximate=True),
+    "reshape": unary("RESHAPE", [3, -1, 16]),
+    "reshape_of_pixels": unary("RESHAPE", [-1, 63, 32]),
+    "reshape_by_option": unary("RESHAPE", newShape=[21, 96]),
+    "flatten_by_shape": flatten_by_shape,
+    "squeeze": lambda net: net.add("SQUEEZE", net.input(1, 1, 7, 8), squeezeDims=[-3]),
+    "squeeze_all": lambda net: net.add("SQUEEZE", net.input(1, 5, 1, 8), squeezeDims=[]),
+    "expand_dims": unary("EXPAND_DIMS", 2),
+    "expand_dims_last": unary("EXPAND_DIMS", -1),
+    "transpose": unary("TRANSPOSE", [2, 0, 3, 1]),
+    "transpose_channels": unary("TRANSPOSE", [0, 3, 1, 2]),
+    "tile": unary("TILE", [1, 2, 1, 3]),
+    "pad": unary("PAD", [[0, 0], [0, 1], [2, 1], [0, 3]]),
+    "pad_with": pad_with,
+    "mirror_pad": unary("MIRROR_PAD", [[0, 0], [2, 1], [6, 0], [0, 3]], mode=0),
+    "mirror_pad_symmetric": unary("MIRROR_PAD", [[0, 0], [2, 9], [1, 0], [0, 3]], mode=1),
+    "concatenation": lambda net: net.add("CONCATENATION", *twins(net, 1, 9, 7, 3), axis=-1),
+    "concatenation_of_rows": lambda net: net.add("CONCATENATION", *twins(net, 1, 2, 7, 8), axis=1),
+    "pack": lambda net: net.add("PACK", *twins(net, 1, 9, 7, 8), valuesCount=2, axis=-2),
+    "unpack": unary("UNPACK", results=7, num=7, axis=2),
+    "split": lambda net: net.add("SPLIT", 3, image(net), results=2, numSplits=2),
+    "split_v": unary("SPLIT_V", [2, -1, 3], 1, results=3, numSplits=3),
+    "slice": unary("SLICE", [0, 2, 1, 4], [1, -1, 3, 20]),
+    "strided_slice": strided_slice([0, 7, -6, 3], [1, 0, 6, 0], [1, -2, 2, 3], endMask=0b1000),
+    "strided_slice_reversed": strided_slice([0, 0], [0, 0], [1, -1], beginMask=0b11, endMask=0b11),
+    "strided_slice_shrunk": strided_slice([0, -1, 2], [0, 0, 3], [1, 1, 1], endMask=1, shrinkAxisMask=0b110),
+    "strided_slice_new": strided_slice([0, 0, 5], [0, 0, 9], [1, 1, 1], ellipsisMask=1, newAxisMask=0b10),
+    "gather": unary("GATHER", [[5, 0], [2, 2]], axis=2),
+    "depth_to_space": unary("DEPTH_TO_SPACE", blockSize=2),
+    "space_to_depth": lambda net: net.add("SPACE_TO_DEPTH", net.input(1, 6, 9, 2), blockSize=3),
+    "space_to_batch": unary("SPACE_TO_BATCH_ND", [2, 3], [[2, 1], [0, 2]]),
+    "batch_to_space": lambda net: net.add("BATCH_TO_SPACE_ND", net.input(12, 4, 3, 5), [2, 3], [[2, 1], [0, 2]]),
+    "nearest": resize("NEAREST_NEIGHBOR", [18, 14], halves=True),
+    "nearest_uneven": resize("NEAREST_NEIGHBOR", [13, 5]),
+    "nearest_corners": resize("NEAREST_NEIGHBOR", [17, 10], corners=True),
+    "bilinear": resize("BILINEAR", [18, 14], halves=True),
+    "bilinear_uneven": resize("BILINEAR", [13, 5]),
+    "bilinear_corners": resize("BILINEAR", [17, 10], corners=True),
+}
+
+
 def build(recipe, int8=True, seed=0):
-    """The bytes of a model. `recipe` is a name in NETWORKS or CASES, or a function like theirs."""
+    """The bytes of a model. `recipe` is a name in one of the tables above, or a function like theirs."""
     net = Builder(int8, seed)
-    outputs = (recipe if callable(recipe) else (NETWORKS | CASES)[recipe])(net)
+    outputs = (recipe if callable(recipe) else (NETWORKS | CASES | MORE_CASES)[recipe])(net)
     return net.finish(*outputs) if isinstance(outputs, list) else net.finish(outputs)
 
 
