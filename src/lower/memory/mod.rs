@@ -71,29 +71,22 @@ pub(super) fn place(tiled: Tiled, alignment: usize, aim: Aim) -> ModelPlan {
     ModelPlan { buffers, steps, constants, places, lives, arena_bytes: layout.bytes, routines, stored_late }
 }
 
+/// The bytes of the smallest arena that is found for steps with these uses.
+pub(super) fn smallest_arena(buffers: &Buffers, uses: &[StepUse], alignment: usize) -> usize {
+    Demand::new(buffers, uses, alignment).lay_out(Aim::Size).bytes
+}
+
 impl StepUse {
-    pub fn of(step: &PlannedStep, buffers: &Buffers) -> Self {
-        let pointers = step.calls().flat_map(|call| &call.pointers).map(|pointer| pointer.buffer);
-        let used: BTreeSet<BufferId> = pointers.chain(step.results.iter().map(|(_, result)| result.buffer)).collect();
-        let is_taken_whole = |id: BufferId| {
-            let has_used_part = used.iter().any(|&other| other != id && buffers.root(other).0 == id);
-            buffers[id].home == Home::Arena && !has_used_part
-        };
-        let is_possible = |&&Overwrite { new, old, lead }: &&Overwrite| {
-            let can_keep_in_step = buffers[new].element.size() == buffers[old].element.size();
-            new != old && is_taken_whole(new) && is_taken_whole(old) && (lead > 0 || can_keep_in_step)
-        };
-        Self {
-            overwrites: step.overwritable.iter().filter(is_possible).copied().collect(),
-            buffers: used.iter().map(|&id| buffers.root(id).0).collect(),
-        }
+    fn of(step: &PlannedStep, buffers: &Buffers) -> Self {
+        let roots = step.used_buffers().into_iter().map(|id| buffers.root(id).0);
+        Self { buffers: roots.collect(), overwrites: step.possible_overwrites(buffers) }
     }
 }
 
 /// The life of each used buffer that has a place of its own in the arena.
-pub(super) fn lives<'a>(buffers: &Buffers, uses: impl IntoIterator<Item = &'a StepUse>) -> Vec<Option<Life>> {
+pub(super) fn lives(buffers: &Buffers, uses: &[StepUse]) -> Vec<Option<Life>> {
     let mut lives: Vec<Option<Life>> = vec![None; buffers.0.len()];
-    for (number, of_step) in uses.into_iter().enumerate() {
+    for (number, of_step) in uses.iter().enumerate() {
         for &buffer in of_step.buffers.iter().filter(|&&buffer| buffers[buffer].home == Home::Arena) {
             let (_, last) = lives[buffer].get_or_insert((number, number));
             *last = number;

@@ -24,11 +24,13 @@ pub(crate) enum Home {
     Constant(Tensor),
     Arena,
     /// Part of another buffer, from this element on. So the parts of a concatenation are not copied.
+    ///
+    /// A buffer of u8 may hold parts of any type, and each counts in its own elements.
     Within(BufferId, usize),
 }
 
 /// All the buffers of a model, by their [`BufferId`].
-#[derive(Default)]
+#[derive(Clone, Default)]
 pub(crate) struct Buffers(pub Vec<Buffer>);
 
 impl Buffer {

@@ -1,6 +1,6 @@
 //! A step that multiplies by constant weights, with the element-wise work that was fused into it.
 
-use super::{Access, BufferId, Expression, Image, Overwrite};
+use super::{Access, BufferId, Expression, Image, Overwrite, Sweep};
 use crate::graph::{Binary, Tensor, Window};
 
 /// A convolution by constant weights. A matrix product is one whose image has one row.
@@ -139,6 +139,17 @@ impl LayerStep {
         }
         accesses.extend(&self.epilogue.addend);
         accesses
+    }
+
+    /// The ways in which a finish may replace an operand, since it reads only the element that it is about to store.
+    pub(super) fn overwritable_by_finish(&self) -> Vec<Overwrite> {
+        let Some(Finish { to, value }) = &self.finish else { return Vec::new() };
+        let is_also_x = |way: &Overwrite| {
+            self.x.accesses().into_iter().chain(self.zero_point.accesses()).any(|access| access.buffer == way.old)
+        };
+        let mut ways = Sweep::map(&self.y_image().shape, to.clone(), value.clone()).overwritable();
+        ways.retain(|way| !is_also_x(way));
+        ways
     }
 
     /// y may replace the addend, since each element of that is read once, just before its own sum is stored.

@@ -4,6 +4,7 @@
 //! the memory pass gives each buffer its place. The result is a [`ModelPlan`].
 
 mod access;
+mod arranged;
 mod backend;
 mod buffers;
 mod bytes;
@@ -21,11 +22,12 @@ use std::collections::BTreeSet;
 use std::sync::Arc;
 
 pub(crate) use access::Access;
+pub(crate) use arranged::{Arranged, ArrangedStep, BandedStep, Piece};
 pub(crate) use backend::{
     Backend, CellLayout, Extent, LayerRoutine, Multiplication, Routine, Stencil, StencilTap, StripOrder, Traits,
     WholeLayer,
 };
-pub(crate) use buffers::{Buffers, Home};
+pub(crate) use buffers::{Buffer, Buffers, Home};
 pub(crate) use bytes::{ByteBackend, ByteKernel, ByteProduct, LaneAxis, PlacedRow, PlacedWeight};
 pub(crate) use constants::Constants;
 pub(crate) use expression::{Expression, Term};
@@ -52,6 +54,7 @@ pub(crate) struct Fused {
 }
 
 /// Primitives that are fused into one pass over memory.
+#[derive(Clone)]
 pub(crate) struct Step {
     /// How messages name the operator that the step mostly stands for.
     pub origin: Arc<str>,
@@ -61,6 +64,7 @@ pub(crate) struct Step {
 }
 
 /// What a step computes.
+#[derive(Clone)]
 pub(crate) enum Work {
     /// Loop nests, which run in order.
     Sweeps(Vec<Sweep>),
@@ -114,6 +118,27 @@ impl Work {
         match self {
             Self::Sweeps(sweeps) => sweeps.iter().flat_map(Sweep::writes).map(|(to, _)| to.buffer).collect(),
             Self::Layer(layer) => layer.finish.iter().map(|finish| finish.to.buffer).chain([layer.y]).collect(),
+        }
+    }
+
+    /// Every expression of the work.
+    pub fn expressions(&self) -> Vec<&Expression> {
+        match self {
+            Self::Sweeps(sweeps) => sweeps.iter().flat_map(Sweep::expressions).collect(),
+            Self::Layer(layer) => [&layer.x, &layer.zero_point]
+                .into_iter()
+                .chain(layer.finish.iter().map(|finish| &finish.value))
+                .collect(),
+        }
+    }
+
+    /// All the ways in which each element of the work's result could replace the same element of an operand. An addend
+    /// counts only on a machine that `has_product_epilogue`.
+    pub fn overwritable_in_step(&self, has_product_epilogue: bool) -> Vec<Overwrite> {
+        match self {
+            Self::Layer(layer) if layer.finish.is_some() => layer.overwritable_by_finish(),
+            Self::Layer(_) if !has_product_epilogue => Vec::new(),
+            _ => self.overwritable(),
         }
     }
 

@@ -3,7 +3,7 @@
 use std::collections::BTreeSet;
 use std::sync::Arc;
 
-use super::{Access, BufferId, Buffers, Constants, Overwrite, PointerFootprint, Routine};
+use super::{Access, BufferId, Buffers, Constants, Home, Overwrite, PointerFootprint, Routine};
 use crate::graph::NodeId;
 
 /// The first and the last step that use a buffer.
@@ -49,6 +49,8 @@ pub(crate) struct PlannedStep {
     pub overwritable: Vec<Overwrite>,
     /// The modelled cycles, with cache misses.
     pub cycles: f64,
+    /// If the step runs in bands, the origin of each result that exists only a band at a time.
+    pub banded: Vec<Arc<str>>,
 }
 
 /// A loop that makes the same calls `count` times, with pointers that advance.
@@ -83,6 +85,31 @@ impl ModelPlan {
         let (base, start) = self.places[pointer.buffer].expect("a buffer that is used has a place");
         (base, start as isize + pointer.offset)
     }
+
+    /// The first of the steps during which the most of the arena is in use.
+    pub fn fullest_step(&self) -> Option<&PlannedStep> {
+        let mut taken: Vec<Vec<(usize, usize)>> = vec![Vec::new(); self.steps.len()];
+        for ((buffer, life), place) in self.buffers.0.iter().zip(&self.lives).zip(&self.places) {
+            let (&Some((first, last)), &Some((_, start))) = (life, place) else { continue };
+            for in_step in &mut taken[first..=last] {
+                in_step.push((start, start + buffer.bytes()));
+            }
+        }
+        let used_bytes = taken.into_iter().map(covered_bytes);
+        self.steps.iter().zip(used_bytes).rev().max_by_key(|&(_, bytes)| bytes).map(|(step, _)| step)
+    }
+}
+
+/// How many bytes lie in at least one of these ranges.
+fn covered_bytes(mut ranges: Vec<(usize, usize)>) -> usize {
+    ranges.sort_unstable();
+    let mut bytes = 0;
+    let mut reached = 0;
+    for (start, end) in ranges {
+        bytes += end.saturating_sub(start.max(reached));
+        reached = reached.max(end);
+    }
+    bytes
 }
 
 impl PlannedStep {
@@ -93,6 +120,26 @@ impl PlannedStep {
 
     pub fn calls(&self) -> impl Iterator<Item = &RoutineCall> {
         self.rounds.iter().flat_map(|round| &round.calls)
+    }
+
+    /// The buffers that the step's calls point into, and those that hold its results.
+    pub fn used_buffers(&self) -> BTreeSet<BufferId> {
+        let pointers = self.calls().flat_map(|call| &call.pointers).map(|pointer| pointer.buffer);
+        pointers.chain(self.results.iter().map(|(_, result)| result.buffer)).collect()
+    }
+
+    /// The step's ways to work in place whose buffers have places of their own in the arena, and are used only as wholes.
+    pub fn possible_overwrites(&self, buffers: &Buffers) -> Vec<Overwrite> {
+        let used = self.used_buffers();
+        let is_taken_whole = |id: BufferId| {
+            let has_used_part = used.iter().any(|&other| other != id && buffers.root(other).0 == id);
+            buffers[id].home == Home::Arena && !has_used_part
+        };
+        let is_possible = |&Overwrite { new, old, lead }: &Overwrite| {
+            let can_keep_in_step = buffers[new].element.size() == buffers[old].element.size();
+            new != old && is_taken_whole(new) && is_taken_whole(old) && (lead > 0 || can_keep_in_step)
+        };
+        self.overwritable.iter().copied().filter(is_possible).collect()
     }
 }
 

@@ -183,7 +183,7 @@ fn a_sweep_with_too_many_cursors_is_split() {
 
     let mut backend = ReferenceBackend::roomy();
     let tiled = tile::tile(fused, &vec![false; count], 1, &mut backend).unwrap();
-    let plan = memory::place(tiled, backend.machine.cache.line);
+    let plan = memory::place(tiled, backend.machine.cache.line, memory::Aim::Speed);
     assert_plan_computes(&graph, &seeded_inputs(&graph), &plan, &backend);
     assert_eq!(backend.nests().map(|nest| nest.cursors.len()).max(), Some(MOST_CURSORS));
 }

@@ -17,6 +17,7 @@
 //! - An *extent* is a tile's size as the product sees it. A *strip* is the positions that a product sums at once.
 //! - A *tap* is one position of the window.
 
+mod arranged;
 mod bytes;
 mod costs;
 mod depthwise;
@@ -24,6 +25,7 @@ mod integers;
 mod layer;
 mod order;
 mod packing;
+mod rehearsal;
 mod repeat;
 mod share;
 mod spill;
@@ -36,6 +38,9 @@ mod weights;
 mod whole_layer;
 
 use std::collections::{BTreeSet, HashMap};
+
+pub(super) use arranged::tile_arranged;
+pub(super) use rehearsal::{Rehearsal, Rehearser};
 
 use crate::error::{Context, Result};
 use crate::graph::NodeId;
@@ -133,7 +138,15 @@ impl<'a> Tiler<'a> {
         let rounds = std::mem::take(&mut self.step).rounds;
         let cycles = self.cycles(&rounds);
         let description = step.work.description();
-        Ok(PlannedStep { origin: step.origin, description, rounds, results: step.results, overwritable, cycles })
+        Ok(PlannedStep {
+            origin: step.origin,
+            description,
+            rounds,
+            results: step.results,
+            overwritable,
+            cycles,
+            banded: Vec::new(),
+        })
     }
 
     /// Adds the calls of some work. For a layer it may also give ways for the result to overwrite an operand. Those are

@@ -24,6 +24,7 @@ use crate::error::{Error, Result};
 use crate::graph::Graph;
 use crate::lower::loops::Nest;
 use crate::lower::steps::{Buffers, Fused, Home, ModelPlan};
+use crate::matrix::Element;
 
 /// What is wrong, in words.
 type Flaw = String;
@@ -55,8 +56,10 @@ fn check_nesting(buffers: &Buffers) -> Result<(), Flaw> {
     for (id, buffer) in buffers.0.iter().enumerate() {
         let Home::Within(outer_id, start) = buffer.home else { continue };
         let Some(outer) = buffers.0.get(outer_id) else { return Err(format!("b{id} lies in no buffer")) };
-        require!(outer.element == buffer.element, "b{id} has another type than b{outer_id}, which holds it");
-        require!(start + buffer.count <= outer.count, "b{id} ends after b{outer_id}, which holds it");
+        let can_hold = outer.element == buffer.element || outer.element == Element::U8;
+        require!(can_hold, "b{id} has another type than b{outer_id}, which holds it");
+        let end = (start + buffer.count) * buffer.element.size();
+        require!(end <= outer.bytes(), "b{id} ends after b{outer_id}, which holds it");
     }
     Ok(())
 }
