@@ -1,5 +1,6 @@
 //! From a network to a plan of calls: [`lower`] rewrites its graph, and [`plan`] fuses, tiles and places that.
 
+mod bands;
 mod fuse;
 mod join;
 pub(crate) mod loops;

@@ -5,7 +5,7 @@
 
 use crate::graph::Graph;
 use crate::io::folder::StateRecord;
-use crate::lower::steps::{Access, BufferId, Fused, Home, Step, Sweep, Work};
+use crate::lower::steps::{Access, Buffer, BufferId, Fused, Home, Step, Sweep, Work};
 
 pub(super) fn protect(mut fused: Fused, graph: &Graph, states: &[StateRecord]) -> Fused {
     for state in states {
@@ -20,6 +20,11 @@ pub(super) fn protect(mut fused: Fused, graph: &Graph, states: &[StateRecord]) -
         }
     }
     fused
+}
+
+/// Whether the caller may pass the same memory for two buffers, since they are the `old` and the `new` of a state.
+pub(super) fn may_be_one(states: &[StateRecord], old: &Buffer, new: &Buffer) -> bool {
+    states.iter().any(|state| old.home == Home::Input(state.input) && new.home == Home::Output(state.output))
 }
 
 fn is_written_too_soon(fused: &Fused, old: BufferId, new: BufferId) -> bool {

@@ -1,0 +1,180 @@
+//! Finds the steps that can make their results a few lines at a time, and cuts one into bands.
+
+use std::collections::HashMap;
+use std::ops::Range;
+
+use super::layer::{FIRST_SPATIAL_AXIS, LayerBand};
+use super::lines::Lines;
+use crate::graph::Graph;
+use crate::lower::steps::{Access, BufferId, Buffers, Fused, LayerStep, Step, Sweep, Term, Work};
+
+/// A step that can run in bands.
+#[derive(Clone, Copy)]
+pub(super) struct Member<'a> {
+    pub step: &'a Step,
+    /// The only buffer that it leaves anything in.
+    pub output: BufferId,
+    pub lines: Lines,
+}
+
+/// The work for some lines of a member's output. Its accesses lead into the whole tensors.
+pub(super) enum Band {
+    Layer(Box<LayerBand>),
+    Sweeps(Vec<Sweep>),
+}
+
+/// For each step, how it runs in bands, if it can.
+pub(super) fn members<'a>(fused: &'a Fused, graph: &Graph) -> Vec<Option<Member<'a>>> {
+    let mut members = vec![None; fused.steps.len()];
+    // Sweeps have no axis of lines of their own, so they take the one that a layer which reads them would like.
+    let mut wanted_lengths: HashMap<BufferId, isize> = HashMap::new();
+    for (number, step) in fused.steps.iter().enumerate().rev() {
+        let Some((node, result)) = step.results.first() else { continue };
+        let shape = &graph.nodes[*node].ty.shape;
+        let lines = match &step.work {
+            Work::Layer(layer) => layer_lines(layer, result, shape),
+            Work::Sweeps(_) => sweep_lines(result, shape, wanted_lengths.get(&result.buffer).copied()),
+        };
+        let Some(lines) = lines.filter(|lines| lines.count > 1 && lines.length > 0) else { continue };
+        let member = Member { step, output: result.buffer, lines };
+        if !member.is_separable(&fused.buffers) {
+            continue;
+        }
+        if let Work::Layer(layer) = &step.work {
+            let (axis, positions) = member.layer_axis(layer);
+            for x in layer.x.accesses() {
+                wanted_lengths.insert(x.buffer, x.strides[axis] * positions as isize);
+            }
+        }
+        members[number] = Some(member);
+    }
+    members
+}
+
+/// The axis along which a layer is cut: the height, unless y has only one line.
+fn cut_axis(layer: &LayerStep) -> usize {
+    let [height, _] = layer.output_lengths();
+    if height > 1 { FIRST_SPATIAL_AXIS } else { FIRST_SPATIAL_AXIS + 1 }
+}
+
+/// The lines of a layer's output. `result` is that output over the axes of its node, which has this shape.
+fn layer_lines(layer: &LayerStep, result: &Access, shape: &[usize]) -> Option<Lines> {
+    let y = layer.y_image();
+    let to = layer.finish.as_ref().map_or(&y.access, |finish| &finish.to);
+    let axis = cut_axis(layer);
+    let positions = y.shape[axis];
+    // A pointwise layer has run its lines together, and only its node still knows them.
+    let spans_the_axis = |&(&count, &stride): &(&usize, &isize)| {
+        positions.is_multiple_of(count) && stride == to.strides[axis] * (positions / count) as isize && count > 1
+    };
+    let count = shape.iter().zip(&result.strides).find(spans_the_axis).map_or(positions, |(&count, _)| count);
+    let length = usize::try_from(to.strides[axis]).ok()? * (positions / count);
+    (to.buffer == result.buffer).then_some(Lines { count, length })
+}
+
+/// The lines of the result of some sweeps: those of the length that is `wanted`, or else those of an image.
+fn sweep_lines(result: &Access, shape: &[usize], wanted: Option<isize>) -> Option<Lines> {
+    let axis = result.strides.iter().position(|&stride| Some(stride) == wanted).unwrap_or(FIRST_SPATIAL_AXIS);
+    Some(Lines { count: *shape.get(axis)?, length: usize::try_from(result.strides[axis]).ok()? })
+}
+
+impl Member<'_> {
+    /// Whether the step writes only its output, and no line of that depends on another.
+    fn is_separable(&self, buffers: &Buffers) -> bool {
+        let work = &self.step.work;
+        let (root, _) = buffers.root(self.output);
+        let reads_itself = work.reads().into_iter().any(|read| buffers.root(read).0 == root);
+        let has_one_output = self.step.results.iter().all(|(_, result)| result.buffer == self.output);
+        // Any line of a table may be looked up, whatever its access says.
+        let has_fixed_tables = work.expressions().into_iter().flat_map(|value| value.terms()).all(|term| match term {
+            Term::Lookup(table, _) => buffers.tensor(table.buffer).is_some(),
+            _ => true,
+        });
+        let can_be_cut = match work {
+            Work::Layer(_) => true,
+            Work::Sweeps(sweeps) => sweeps.iter().all(|sweep| self.can_cut(sweep)),
+        };
+        !reads_itself && has_one_output && has_fixed_tables && can_be_cut
+    }
+
+    fn can_cut(&self, sweep: &Sweep) -> bool {
+        let [(to, _)] = sweep.writes().collect::<Vec<_>>()[..] else { return false };
+        if to.buffer != self.output || sweep.shape.contains(&0) {
+            return false;
+        }
+        self.written_lines(sweep).len() == 1 || self.sweep_axis(sweep).is_some()
+    }
+
+    fn written_lines(&self, sweep: &Sweep) -> Range<usize> {
+        self.lines.touched(written(sweep), &sweep.shape)
+    }
+
+    /// The kept axis that takes a sweep through the lines that it writes.
+    fn sweep_axis(&self, sweep: &Sweep) -> Option<usize> {
+        let count = self.written_lines(sweep).len();
+        let mut kept = (0..sweep.shape.len()).filter(|axis| !sweep.reduced.contains(axis));
+        kept.find(|&axis| written(sweep).strides[axis] == self.lines.length as isize && sweep.shape[axis] == count)
+    }
+
+    /// The axis along which the member's layer is cut, and the positions along it that make a line.
+    fn layer_axis(&self, layer: &LayerStep) -> (usize, usize) {
+        let axis = cut_axis(layer);
+        (axis, layer.y_image().shape[axis] / self.lines.count)
+    }
+
+    /// The work for these lines of the output, if there is such work that writes no others.
+    pub fn band(&self, lines: Range<usize>) -> Option<Band> {
+        match &self.step.work {
+            Work::Layer(layer) => {
+                let (axis, positions) = self.layer_axis(layer);
+                let band = LayerBand::new(layer, axis, lines.start * positions..lines.end * positions)?;
+                let (to, shape) = band.result();
+                (self.lines.touched(&to, &shape) == lines).then(|| Band::Layer(Box::new(band)))
+            }
+            Work::Sweeps(sweeps) => {
+                Some(Band::Sweeps(sweeps.iter().filter_map(|sweep| self.sweep_band(sweep, &lines)).collect()))
+            }
+        }
+    }
+
+    /// The part of a sweep that writes these lines, if it writes any of them.
+    fn sweep_band(&self, sweep: &Sweep, lines: &Range<usize>) -> Option<Sweep> {
+        let own = self.written_lines(sweep);
+        let shared = own.start.max(lines.start)..own.end.min(lines.end);
+        if shared.is_empty() {
+            return None;
+        }
+        Some(match self.sweep_axis(sweep) {
+            Some(axis) => sweep.part(axis, shared.start - own.start, shared.len(), 1),
+            None => sweep.clone(),
+        })
+    }
+}
+
+/// The only access that a member's sweep writes.
+fn written(sweep: &Sweep) -> &Access {
+    let (to, _) = sweep.writes().next().expect("a member's sweep writes something");
+    to
+}
+
+impl Band {
+    /// Every access that the band reads, with its shape.
+    pub fn reads(&self) -> Vec<(Access, Vec<usize>)> {
+        match self {
+            Self::Layer(layer) => layer.reads(),
+            Self::Sweeps(sweeps) => {
+                sweeps.iter().flat_map(|sweep| sweep.reads().map(|read| (read.clone(), sweep.shape.clone()))).collect()
+            }
+        }
+    }
+
+    /// The band's work, once `locate` has said where each access finds its elements.
+    pub fn works(self, locate: &dyn Fn(&Access) -> Access, buffers: &mut Buffers) -> Vec<Work> {
+        match self {
+            Self::Layer(layer) => layer.works(locate, buffers),
+            Self::Sweeps(sweeps) => {
+                vec![Work::Sweeps(sweeps.iter().map(|sweep| sweep.with_accesses(locate)).collect())]
+            }
+        }
+    }
+}
