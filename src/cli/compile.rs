@@ -9,7 +9,7 @@ use super::Failure;
 use super::build::BuildArgs;
 use super::invocation::Invocation;
 use super::kernel::KernelArgs;
-use super::parsers::{assignment, one_of};
+use super::parsers::{assignment, byte_count, one_of};
 
 #[derive(Args)]
 pub struct CompileArgs {
@@ -36,6 +36,9 @@ struct WholeModelArgs {
     /// Freeze an input, to a number or to a .npy file
     #[arg(long, value_name = "INPUT=VALUE", value_parser = assignment, requires = "whole_model")]
     constant: Vec<(String, String)>,
+    /// Keep the arena within this size, such as 64K, at some cost in time
+    #[arg(long, value_name = "BYTES", value_parser = byte_count, requires = "whole_model")]
+    max_ram: Option<u64>,
     /// Print the model on standard output, as this pass leaves it
     #[arg(long, value_name = "PASS", value_parser = one_of(Pass::ALL), conflicts_with = "json", requires = "whole_model")]
     dump: Option<Pass>,
@@ -54,6 +57,7 @@ impl CompileArgs {
         model_options.shapes = model.shape;
         model_options.constants = model.constant;
         model_options.cores = kernel.cores.take();
+        model_options.max_ram = model.max_ram;
         model_options.dump = model.dump;
         let report = spc::compile_model(weights, target, &kernel, &options, &model_options, &build.output)?;
         if let Some(text) = &report.dump {

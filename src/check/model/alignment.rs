@@ -52,6 +52,11 @@ pub(super) fn align(graph: &Graph, fused: &Fused, steps: &[StepRecord], probes: 
     for step in &fused.steps {
         results.extend(step.results.iter().map(|&(node, _)| (&*step.origin, node)));
     }
+    // A step that runs in bands has no probes for the results that come just before its own.
+    for (number, step) in steps.iter().enumerate() {
+        let first = probes.partition_point(|probe| probe.step.is_some_and(|step| step < number)).min(results.len());
+        results.drain(first..results.len().min(first + step.banded.len()));
+    }
     let suits = |probe: usize, node: NodeId| probes[probe].ty() == graph.nodes[node].ty;
     let all_suit = stored.len() == results.len()
         && stored.iter().zip(&results).all(|(&(_, probe), &(_, node))| suits(probe, node));

@@ -57,6 +57,9 @@ pub(crate) struct StepRecord {
     pub source: String,
     /// What the step does, in words.
     pub work: String,
+    /// If it runs in bands, the earlier operators that it computes too. Their results are never whole in memory.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub banded: Vec<String>,
     /// How many cores it can keep busy, if several.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub parts: Option<usize>,

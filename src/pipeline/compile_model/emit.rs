@@ -43,6 +43,9 @@ impl PlannedModel<'_> {
 
         let mut settings = fields! { "target": self.target, "whole_model": true };
         settings.extend(self.generator.settings());
+        if let Some(max_ram) = self.options.max_ram {
+            settings.extend(fields! { "max_ram": max_ram });
+        }
         settings.extend(options.settings(weights, pruner));
         Ok(Manifest { model: Some(record), ..Manifest::new(settings, files.records, Vec::new()) })
     }
@@ -85,6 +88,7 @@ impl PlannedModel<'_> {
         StepRecord {
             source: step.origin.to_string(),
             work: step.description.clone(),
+            banded: step.banded.iter().map(ToString::to_string).collect(),
             parts: (parts > 1).then_some(parts),
             modelled_cycles: self.generator.models_cycles().then_some(step.cycles.round() as u64),
         }

@@ -37,7 +37,7 @@ pub fn compile_model(
     folder: &Path,
 ) -> Result<Report> {
     // Decide what to do, and refuse all that can be refused before the long work.
-    let generator = check_options(target, kernel, options, model)?;
+    let mut generator = check_options(target, kernel, options, model)?;
     let traits = target.traits(kernel.cpu);
     let bindings = bind_inputs(&mut weights, model)?;
     let mut pruner = select_layers(&mut weights, &bindings, traits, options)?;
@@ -55,7 +55,9 @@ pub fn compile_model(
     let source = BoundModel { weights: &weights, bindings: &bindings, edits: &edits };
     let graph = source.lower(Goal { last: Pass::Plan, traits })?;
     let states = inputs::shared_buffers(&graph, &pruner.options.states)?;
-    let planned = plan(source, graph, states, target, traits, generator, model)?;
+    let plan =
+        plan(&graph, traits, &states, generator.as_mut(), target.configure_model(kernel)?, model).at(&weights.label)?;
+    let planned = PlannedModel { source, graph, states, plan, target, traits, generator, options: model };
     let manifest = planned.emit(&outputs.folder, &pruner, options, &mut report)?;
     outputs.commit(&weights, &pruner, &manifest, report)
 }
@@ -162,16 +164,16 @@ fn prune_remaining_layers(
 }
 
 /// Fuses the graph into steps, has the target make a routine for each, and gives every buffer an address.
-fn plan<'a>(
-    source: BoundModel<'a>,
-    graph: Graph,
-    states: Vec<StateRecord>,
-    target: Target,
+///
+/// Plans that are only tried out go to the `spare` generator.
+fn plan(
+    graph: &Graph,
     traits: Traits,
-    mut generator: Box<dyn ModelGenerator>,
-    options: &'a ModelOptions,
-) -> Result<PlannedModel<'a>> {
-    let plan =
-        lower::plan(&graph, traits, &states, options.core_count(), generator.as_mut()).at(&source.weights.label)?;
-    Ok(PlannedModel { source, graph, states, plan, target, traits, generator, options })
+    states: &[StateRecord],
+    generator: &mut dyn ModelGenerator,
+    mut spare: Box<dyn ModelGenerator>,
+    options: &ModelOptions,
+) -> Result<ModelPlan> {
+    let max_ram = options.max_ram.map(|bytes| usize::try_from(bytes).unwrap_or(usize::MAX));
+    lower::plan_within(max_ram, graph, traits, states, options.core_count(), generator, spare.as_mut())
 }

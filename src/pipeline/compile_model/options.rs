@@ -16,6 +16,8 @@ pub struct ModelOptions {
     pub constants: Vec<(String, String)>,
     /// Cut the steps into parts for this many cores, which `spc_model_parallel` runs.
     pub cores: Option<usize>,
+    /// The most bytes of the arena. Time is traded for memory to keep within it.
+    pub max_ram: Option<u64>,
     /// Also give the model as text in [`Report::dump`](crate::Report::dump), as this pass leaves it.
     pub dump: Option<Pass>,
 }
