@@ -119,16 +119,16 @@ const P670: Core = Core {
     has_known_misses: false,
 };
 
-/// No one core, but a guess at a small one. It has no cache, so that size only bounds the blocks of a stencil.
+/// No one core, but a guess at a small one. It has no cache, so that size only sets the scale of its scratch memory.
 const ZVE32X: Core = Core {
     vlen: LEAST_VLEN,
     elen: 32,
     vector_cache: 8 << 10,
     code_cache: 8 << 10,
     in_order: true,
-    mac_per_register: 0.5,
-    load_per_register: 1.0,
-    mac_overhead: 2.0,
+    mac_per_register: 0.25,
+    load_per_register: 0.5,
+    mac_overhead: 1.0,
     masked_slowdown: 1.0,
     mac_latency: 4.0,
     waits_for_whole_load: true,

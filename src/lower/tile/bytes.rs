@@ -17,10 +17,10 @@ use crate::lower::steps::{
 };
 use crate::matrix::Element;
 
-/// The most bytes of sums that wait at once.
-const SUM_BYTES: usize = 2048;
-/// A copy of x may take this many bytes, however small the model's tensors are.
-const LEAST_ROOM: usize = 4096;
+/// The sums of a chunk of whole strips take the cache's size divided by this.
+const SUMS_SHARE: usize = 4;
+/// A copy of x may take the cache's size times this.
+const CACHES_OF_COPIES: usize = 2;
 /// A tile does not shrink below this many positions to save memory.
 const FEWEST_POSITIONS: usize = 16;
 /// A vector along the outputs takes about as long as this many along the positions.
@@ -124,12 +124,9 @@ fn tile_widths(staging: &StagingLayout) -> Vec<usize> {
 }
 
 impl Tiler<'_> {
-    /// The most bytes that a layer's copies should take: those of the model's largest tensor of bytes.
-    ///
-    /// The arena holds that tensor at some time, and layers with long copies have many channels and small images.
+    /// The most bytes that a layer's copies should take. A budget for the arena asks for less by assuming less cache.
     pub(super) fn room_for_copies(&self) -> usize {
-        let is_activation = |&id: &BufferId| self.buffers.tensor(id).is_none() && self.buffers[id].element.size() == 1;
-        (0..self.buffers.0.len()).filter(is_activation).map(|id| self.buffers[id].count).fold(LEAST_ROOM, usize::max)
+        CACHES_OF_COPIES * self.machine.cache.bytes
     }
 
     /// Adds the calls of a layer, and says so, if it is one for the backend's products of bytes.
@@ -173,7 +170,8 @@ impl Tiler<'_> {
             }
         };
         let positions = staging.down.tile * staging.across.tile;
-        let fitting_rows = 1 << (SUM_BYTES / size_of::<i32>() / positions).ilog2();
+        // A chunk does not depend on the tile, so that all the bands of a layer can share their constants.
+        let fitting_rows = (self.machine.cache.bytes / SUMS_SHARE / size_of::<i32>() / strip).max(1);
         let chunk_rows = outputs.min(if is_narrow { panel } else { fitting_rows });
         let layout = SumLayout { rows: chunk_rows, interleaved: 1, line_stride: 0, row_stride: positions };
         let sums = self.offset_sums(layer, layout, signed_zero_point(layer));

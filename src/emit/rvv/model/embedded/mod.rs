@@ -17,13 +17,13 @@ use super::RvvModelGenerator;
 use crate::emit::model::{ModelCode, ModelGenerator, POINTERS, WrittenSource, write_assembly};
 use crate::emit::riscv::Inst::{self, *};
 use crate::emit::riscv::registers::{A, X};
-use crate::emit::riscv::{Address, Cpu, EMBEDDED_MARCH};
+use crate::emit::riscv::{Address, Cpu, EMBEDDED_MARCH, LEAST_VLEN};
 use crate::error::{Error, Result};
 use crate::io::folder::{Fields, StagedFiles};
 use crate::lower::loops::{Nest, ValueKind};
 use crate::lower::steps::{
-    Backend, ByteBackend, ByteKernel, ByteProduct, Constants, LaneAxis, Machine, Multiplication, Round, Routine,
-    Stencil,
+    Backend, ByteBackend, ByteKernel, ByteProduct, Constants, LaneAxis, Machine, MachineCache, Multiplication, Round,
+    Routine, Stencil,
 };
 use panels::Panels;
 use rows::Rows;
@@ -41,6 +41,9 @@ const NIBBLE_BITS: u32 = 4;
 const LARGEST_NIBBLE: usize = (1 << NIBBLE_BITS) - 1;
 /// The largest magnitude of a stored weight. Two such weights times any bytes add up to an i16.
 const LARGEST_WEIGHT: i32 = i8::MAX as i32;
+
+/// The core has no cache, so a buffer need only start where a register's load is aligned.
+const BUFFER_ALIGNMENT: usize = LEAST_VLEN / u8::BITS as usize;
 
 /// Gathers the routines of one model.
 struct EmbeddedGenerator {
@@ -144,7 +147,8 @@ impl ByteBackend for EmbeddedGenerator {
 
 impl Backend for EmbeddedGenerator {
     fn machine(&self) -> Machine {
-        self.vectors.machine()
+        let machine = self.vectors.machine();
+        Machine { cache: MachineCache { line: BUFFER_ALIGNMENT, miss_cycles: 0.0, ..machine.cache }, ..machine }
     }
 
     fn nest(&mut self, nest: &Nest) -> Result<Routine> {
