@@ -224,8 +224,10 @@ pub(crate) enum StripOrder {
 /// At least two taps lie inside the image. The inputs and the parameters of one more channel may be read.
 #[derive(Clone, Debug, PartialEq)]
 pub(crate) struct Stencil {
-    /// The type of x and of the parameters: f32, or i16 for sums of i32 with no bias.
+    /// The type of x: f32, or i16 for sums of i32 with no bias.
     pub element: Element,
+    /// The type of the parameters. It is that of x, or for a [`ByteBackend`] i8 if that holds them.
+    pub parameter: Element,
     pub channels: usize,
     pub positions: usize,
     /// The elements between the channels of x, and of y.

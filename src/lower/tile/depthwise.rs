@@ -14,6 +14,7 @@ use crate::graph::{Reduction, Tensor};
 use crate::lower::steps::{
     Access, Finish, Image, LayerStep, Overwrite, Pointer, RoutineCall, Slide, Stencil, StencilTap, Sweep, Usage,
 };
+use crate::matrix::Element;
 
 /// Channels go in blocks, whose inputs take at most the cache's size divided by this.
 const BLOCK_SHARE: usize = 4;
@@ -129,6 +130,8 @@ impl Tiler<'_> {
         let PhasedTaps { phases, taps } = phased;
         let positions = layer.positions();
         let element = layer.staged_element();
+        let has_bytes = self.backend.byte_backend().is_some() && layer.bytes_per_level() == 1;
+        let parameter = if has_bytes { Element::I8 } else { element };
         let reads_in_place = self.can_read_in_place(layer, x);
 
         let fitting_channels = self.machine.cache.bytes / BLOCK_SHARE / (phases.len() * positions * size_of::<f32>());
@@ -143,6 +146,7 @@ impl Tiler<'_> {
         };
         let mut stencil = Stencil {
             element,
+            parameter,
             channels,
             positions,
             x_stride: if reads_in_place { x.strides[1] as usize } else { positions },
@@ -154,7 +158,7 @@ impl Tiler<'_> {
         let planes = (!reads_in_place).then(|| self.buffers.row_major(element, &[phases.len() * phase_stride]));
         let margin = elements_read_beyond(layer, &stencil) * size_of::<f32>() + self.machine.overrun;
         self.add_margin(planes.as_ref().unwrap_or(x).buffer, margin);
-        let parameters = self.buffers.table(parameters_of(layer).cast(element));
+        let parameters = self.buffers.table(parameters_of(layer).cast(parameter));
         let [_, width] = layer.output_lengths();
         let layout = SumLayout { rows: channels, interleaved: 1, line_stride: width, row_stride: positions };
         let sums = layer.is_integer().then(|| self.stencil_sums(layer, layout));

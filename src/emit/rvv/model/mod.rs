@@ -30,6 +30,7 @@ use std::collections::HashMap;
 use chained::ChainedProduct;
 use narrow::slice_routines::SlicedProduct;
 use narrow::{NarrowProduct, Residence};
+use stencil::StencilRegisters;
 use straight::StraightProduct;
 use walk::StripWalk;
 use wide::WideProduct;
@@ -151,7 +152,8 @@ impl Backend for RvvModelGenerator {
     }
 
     fn stencil(&mut self, stencil: &Stencil, constants: &mut Constants) -> Routine {
-        let TimedCode { code, cycles } = stencil::generate(stencil, &self.core, constants);
+        let registers = if self.cpu == Cpu::Zve32x { StencilRegisters::LONG } else { StencilRegisters::USUAL };
+        let TimedCode { code, cycles } = stencil::generate(stencil, registers, &self.core, constants);
         Routine::new(self.routines.add(&code), cycles)
     }
 }

@@ -13,16 +13,27 @@ use crate::emit::riscv::{Address, Core, Function, Inst, VectorType, load_signed}
 use crate::emit::rvv::WORD;
 use crate::lower::steps::{Constants, Stencil};
 
-/// The LMUL of whole strips.
-const LMUL: usize = 4;
-const SUM: V = V(28);
-/// The register groups for the taps' inputs. [`buffer_of`] says which tap has which.
-const BUFFERS: [V; 3] = [V(20), V(24), V(16)];
+/// How a stencil divides the vector registers.
+#[derive(Clone, Copy)]
+pub(super) struct StencilRegisters {
+    /// The LMUL of whole strips.
+    lmul: usize,
+    sum: V,
+    /// The register groups for the taps' inputs. [`buffer_of`] says which tap has which.
+    buffers: [V; 3],
+    /// How many masks stay in registers, from `v1` up to the buffers. Any others are loaded for each use.
+    held_masks: usize,
+}
+
+impl StencilRegisters {
+    pub const USUAL: Self = Self { lmul: 4, sum: V(28), buffers: [V(20), V(24), V(16)], held_masks: 15 };
+    /// Strips of twice the length, for which only inputs of 16 bits leave room.
+    pub const LONG: Self = Self { lmul: 8, sum: V(24), buffers: [V(16), V(20), V(12)], held_masks: 11 };
+}
+
 /// The weight that goes with each buffer, if it is an integer. Floats are in `ft0` to `ft2`.
 const INTEGER_WEIGHTS: [X; 3] = [S[2], S[3], S[4]];
 const BIAS: F = F(3);
-/// How many masks stay in registers, from `v1` up to the buffers. Any others are loaded for each use.
-const MOST_HELD_MASKS: usize = 15;
 /// The cycles to start and end a channel, besides its loads and its store.
 const CHANNEL_CYCLES: f64 = 3.0;
 /// A tap takes this long however short its vector is.
@@ -62,21 +73,27 @@ struct UsedTap {
 /// Writes the routine of one stencil. Its methods name a tap by its index in `taps`.
 struct StencilWriter<'a> {
     stencil: &'a Stencil,
+    registers: StencilRegisters,
     /// There are at least two, which the pipeline needs. `lower/tile/depthwise.rs` makes no stencil with fewer.
     taps: Vec<UsedTap>,
     /// The distinct masks, each with an entry for every position.
     masks: Vec<&'a [bool]>,
 }
 
-pub(super) fn generate(stencil: &Stencil, core: &Core, constants: &mut Constants) -> TimedCode {
-    let writer = StencilWriter::new(stencil);
+pub(super) fn generate(
+    stencil: &Stencil,
+    registers: StencilRegisters,
+    core: &Core,
+    constants: &mut Constants,
+) -> TimedCode {
+    let writer = StencilWriter::new(stencil, registers);
     let mask_table: Vec<u8> = writer.masks.iter().flat_map(|mask| mask_bytes(mask)).collect();
     let mut code = Function::routine();
     code.push(Routines::constant(MASKS, constants.add(&mask_table) as isize));
     code.push(Li(X_STRIDE, (stencil.x_stride * stencil.element.size()) as i64));
     code.push(Li(Y_STRIDE, (stencil.y_stride * WORD) as i64));
     code.extend(load_bounds(stencil.bounds, SPARE));
-    let spans = spans(stencil.positions, core, LEAST_MASKED_LMUL, LMUL);
+    let spans = spans(stencil.positions, core, LEAST_MASKED_LMUL, registers.lmul);
     for span in &spans {
         span.each_strip(STRIPS, &mut code, |f| writer.write_strip(span.lmul, f));
     }
@@ -87,19 +104,19 @@ pub(super) fn generate(stencil: &Stencil, core: &Core, constants: &mut Constants
     TimedCode { code, cycles }
 }
 
-/// The index in [`BUFFERS`] for a tap. The first tap has a buffer of its own, since it loads while the previous
+/// The index of the buffer for a tap. The first tap has a buffer of its own, since it loads while the previous
 /// channel's last tap is multiplied. The other taps use the other two in turn.
 fn buffer_of(tap: usize) -> usize {
     if tap == 0 { 2 } else { tap % 2 }
 }
 
-/// The register of one of the first [`MOST_HELD_MASKS`] masks.
+/// The register of one of the masks that are held.
 fn held_mask(mask: usize) -> V {
     V(1 + mask)
 }
 
 impl<'a> StencilWriter<'a> {
-    fn new(stencil: &'a Stencil) -> Self {
+    fn new(stencil: &'a Stencil, registers: StencilRegisters) -> Self {
         let mut masks: Vec<&[bool]> = Vec::new();
         let mut taps = Vec::new();
         for (number, tap) in stencil.taps.iter().enumerate() {
@@ -115,7 +132,7 @@ impl<'a> StencilWriter<'a> {
         }
         // The taps with no mask come first, since one of those can start the sum.
         taps.sort_by_key(|tap| tap.mask.is_some());
-        Self { stencil, taps, masks }
+        Self { stencil, registers, taps, masks }
     }
 
     /// The cycles of one strip of one channel. A tap's load overlaps the multiply-add of the tap before it.
@@ -140,7 +157,7 @@ impl<'a> StencilWriter<'a> {
 
     /// The bytes of `count` parameters.
     fn parameter_bytes(&self, count: usize) -> i64 {
-        (count * self.stencil.element.size()) as i64
+        (count * self.stencil.parameter.size()) as i64
     }
 
     /// Loads the current channel's bias. Integers get theirs elsewhere.
@@ -159,10 +176,10 @@ impl<'a> StencilWriter<'a> {
         let size = self.stencil.element.size();
         // A channel's parameters start with its bias.
         let weight = Address(self.parameter_bytes(1 + self.taps[tap].number), PARAMETERS);
-        f.push(Vle(8 * size, BUFFERS[buffer], TAP_INPUTS));
+        f.push(Vle(8 * size, self.registers.buffers[buffer], TAP_INPUTS));
         f.extend(meanwhile);
         f.push(if self.is_integer() {
-            load_signed(size, INTEGER_WEIGHTS[buffer], weight)
+            load_signed(self.stencil.parameter.size(), INTEGER_WEIGHTS[buffer], weight)
         } else {
             Flw(F(buffer), weight)
         });
@@ -177,7 +194,7 @@ impl<'a> StencilWriter<'a> {
     /// Puts a tap's mask in `v0`, if it has one.
     fn select(&self, tap: usize, f: &mut Function) {
         match self.taps[tap].mask {
-            Some(mask) if mask < MOST_HELD_MASKS => f.push(Vmand(MASK, held_mask(mask), held_mask(mask))),
+            Some(mask) if mask < self.registers.held_masks => f.push(Vmand(MASK, held_mask(mask), held_mask(mask))),
             Some(mask) => self.load_mask(mask, MASK, f),
             None => {}
         }
@@ -185,10 +202,11 @@ impl<'a> StencilWriter<'a> {
 
     fn multiply_add(&self, tap: usize) -> Inst {
         let buffer = buffer_of(tap);
+        let StencilRegisters { sum, buffers, .. } = self.registers;
         let inst = if self.is_integer() {
-            VwmaccVx(SUM, INTEGER_WEIGHTS[buffer], BUFFERS[buffer])
+            VwmaccVx(sum, INTEGER_WEIGHTS[buffer], buffers[buffer])
         } else {
-            VfmaccVf(SUM, F(buffer), BUFFERS[buffer])
+            VfmaccVf(sum, F(buffer), buffers[buffer])
         };
         inst.masked_if(self.taps[tap].mask.is_some())
     }
@@ -196,17 +214,18 @@ impl<'a> StencilWriter<'a> {
     /// Starts the sum as the product of the first tap. If that has a mask, the other lanes must start as 0.
     fn start_sum(&self, f: &mut Function) {
         let buffer = buffer_of(0);
-        let inputs = BUFFERS[buffer];
+        let inputs = self.registers.buffers[buffer];
+        let sum = self.registers.sum;
         if self.taps[0].mask.is_some() {
             // The vector type is that of the inputs, so only a widening instruction can zero the whole of an integer
             // sum.
-            f.push(if self.is_integer() { VwmulVx(SUM, inputs, ZERO) } else { Vzero(SUM) });
+            f.push(if self.is_integer() { VwmulVx(sum, inputs, ZERO) } else { Vzero(sum) });
             self.select(0, f);
             f.push(self.multiply_add(0));
         } else if self.is_integer() {
-            f.push(VwmulVx(SUM, inputs, INTEGER_WEIGHTS[buffer]));
+            f.push(VwmulVx(sum, inputs, INTEGER_WEIGHTS[buffer]));
         } else {
-            f.push(VfmulVf(SUM, inputs, F(buffer)));
+            f.push(VfmulVf(sum, inputs, F(buffer)));
         }
     }
 
@@ -215,7 +234,7 @@ impl<'a> StencilWriter<'a> {
         if self.is_integer() {
             f.push(Vsetvli(ZERO, ZERO, VectorType::new(32, lmul).undisturbed().with_bits(16)));
         }
-        for mask in 0..self.masks.len().min(MOST_HELD_MASKS) {
+        for mask in 0..self.masks.len().min(self.registers.held_masks) {
             self.load_mask(mask, held_mask(mask), f);
         }
         f.extend([Mv(X_CURSOR, X_STRIP), Mv(Y_CURSOR, Y_STRIP), Mv(PARAMETERS, ALL_PARAMETERS)]);
@@ -238,12 +257,13 @@ impl<'a> StencilWriter<'a> {
 
     /// Sums and stores one channel. The loads never pause: the next channel's first two start before the store.
     fn write_channel(&self, f: &mut Function) {
+        let sum = self.registers.sum;
         self.start_sum(f);
         for tap in 1..self.taps.len() {
             let next_tap = (tap + 1) % self.taps.len();
             let mut meanwhile = Vec::new();
             if tap == 1 && !self.is_integer() {
-                meanwhile.push(VfaddVf(SUM, SUM, BIAS));
+                meanwhile.push(VfaddVf(sum, sum, BIAS));
             }
             if next_tap == 0 {
                 meanwhile.extend(self.load_bias());
@@ -252,7 +272,7 @@ impl<'a> StencilWriter<'a> {
             self.fetch(next_tap, meanwhile, f);
             f.push(self.multiply_add(tap));
         }
-        self.fetch(1, clamp(self.stencil.bounds, &[SUM]), f);
-        f.extend([Addi(CHANNELS_LEFT, CHANNELS_LEFT, -1), Add(Y_CURSOR, Y_CURSOR, Y_STRIDE), Vse(32, SUM, Y_CURSOR)]);
+        self.fetch(1, clamp(self.stencil.bounds, &[sum]), f);
+        f.extend([Addi(CHANNELS_LEFT, CHANNELS_LEFT, -1), Add(Y_CURSOR, Y_CURSOR, Y_STRIDE), Vse(32, sum, Y_CURSOR)]);
     }
 }
