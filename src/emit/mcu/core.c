@@ -19,8 +19,10 @@
 /* A compiler would start all the loads of a long loop at once, and run out of registers. This ends what it may mix. */
 #ifdef __GNUC__
 #define SETTLE(value) __asm__ volatile("" : "+r"(value))
+#define SETTLE_BOTH(first, second) __asm__ volatile("" : "+r"(first), "+r"(second))
 #else
 #define SETTLE(value) (void)0
+#define SETTLE_BOTH(first, second) (void)0
 #endif
 
 #define LESSER(a, b) ((a) < (b) ? (a) : (b))

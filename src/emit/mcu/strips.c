@@ -101,13 +101,20 @@ INLINE void add_term(u32 *lanes, const u32 *column, int32_t weight, const int wo
 {
     /* Two words at a time give a load and a product the time that they take. */
     UNROLL for (int word = 0; word < words; word += 2) {
-        const uint32_t first = column[word] * (uint32_t)weight;
-        if (word + 1 < words) {
-            const uint32_t second = column[word + 1] * (uint32_t)weight;
-            lanes[word + 1] = is_first ? second : lanes[word + 1] + second;
+        const int next = LESSER(word + 1, words - 1);
+        uint32_t first = column[word], second = column[next];
+        if (next > word)
+            SETTLE_BOTH(first, second);
+        first *= (uint32_t)weight;
+        second *= (uint32_t)weight;
+        first += is_first ? 0 : lanes[word];
+        second += is_first ? 0 : lanes[next];
+        SETTLE(first);
+        lanes[word] = first;
+        if (next > word) {
+            SETTLE(second);
+            lanes[next] = second;
         }
-        lanes[word] = is_first ? first : lanes[word] + first;
-        SETTLE(lanes[word]);
     }
 }
 
@@ -153,6 +160,7 @@ INLINE void pass(struct rows *rows, const int form, const int words, const int s
                 code = add_pair(lanes, &weights, &column, form, words, 0);
             UNROLL for (int word = 0; word < words; word++) {
                 totals[word] += lanes[word];
+                SETTLE(lanes[word]);
                 highs[word] += (uint32_t)((int32_t)(lanes[word] + 0x8000) >> HIGH_LANE);
             }
         } while (form == FORM_DENSE ? weights < end : !(code & ENDS_ROW));

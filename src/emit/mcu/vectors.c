@@ -50,7 +50,9 @@ INLINE void add_pairs(uint32_t *sums, const i8 *weights, const u32 *first, const
     __asm__("sxtb16 %1, %2, ror #8\n smlad %0, %1, %3, %0" : "+r"(sums[1]), "=&r"(pair) : "r"(bytes), "r"(*second));
 #else
     sums[0] += (uint32_t)(weights[0] * ((const i16 *)first)[0] + weights[2] * ((const i16 *)first)[1]);
+    SETTLE(sums[0]);
     sums[1] += (uint32_t)(weights[1] * ((const i16 *)second)[0] + weights[3] * ((const i16 *)second)[1]);
+    SETTLE(sums[1]);
 #endif
 }
 
@@ -76,10 +78,12 @@ INLINE void multiply_panels(struct rows *rows, const int is_sparse)
                     SETTLE(x);
             }
             weights += is_sparse ? 20 : 16;
+            SETTLE(weights);
         } while (x != end);
+        i32 *const to = rows->sums;
         UNROLL for (int row = 0; row < PANEL; row++)
-            rows->sums[row] = (i32)sums[row];
-        rows->sums += PANEL;
+            to[row] = (i32)sums[row];
+        rows->sums = to + PANEL;
     } while (rows->sums < rows->sums_end);
     rows->weights = weights;
 }
