@@ -185,6 +185,7 @@ impl SweepLowering<'_> {
             &Term::Binary(function) => self.builder.binary(function, values[0], values[1], from),
             Term::Select => self.builder.select(values[0], values[1], values[2]),
             Term::Cast if from == expression.element => values[0],
+            Term::Cast if keeps_register(expression) => values[0],
             Term::Cast => self.builder.cast(values[0], from, expression.element),
             &Term::Checked(length) => self.builder.checked(values[0], length),
         }
@@ -248,6 +249,13 @@ impl SweepLowering<'_> {
             self.builder.store(place, value);
         }
     }
+}
+
+/// Whether a cast is between integers that take the same register, and its operand always fits the new type.
+fn keeps_register(cast: &Expression) -> bool {
+    let x = &cast.operands[0];
+    let are_words = [cast, x].iter().all(|value| ValueKind::of(value.element) == ValueKind::Int);
+    are_words && cast.range() == x.range()
 }
 
 /// An expression of the form `cast(min(max(round(x) + zero_point, low), high))`, to an integer of at most 16 bits.
