@@ -1,24 +1,27 @@
 /* A depthwise layer, some lines of some channels at a time. Each shape of window has a routine that slides it. */
 
+#define MOST_LINES 32
+
 /* What that routine is to sum. It leaves the positions of each channel after those of the one before. */
 struct planes {
-    const u8 *x;
+    /* Each line of x or of padding under the tile, and where the first tap would be for the line after the tile. */
+    const u8 *const *lines, *const *end;
+    /* Where the first channel starts in a line. */
+    ptrdiff_t start, channels;
     const i8 *weights;
     const i32 *bias;
-    /* A line of bytes that stand for 0. */
-    const u8 *padding;
     i32 *sums;
-    /* The line of x under the first tap of the first output, and the lines that x has. */
-    ptrdiff_t first_line, height;
-    ptrdiff_t channels, lines;
 };
 
 struct depthwise {
     void (*slide)(const struct planes *planes);
     finisher *finish;
-    const void *weights, *bias, *padding;
+    const void *weights, *bias;
+    /* A line of bytes that stand for 0. */
+    const u8 *padding;
     int32_t channels, channel_stride, taps;
-    int32_t height, step, pad, output_height, output_width;
+    /* The window reaches over `reach` lines, and moves by `step`. */
+    int32_t height, line_stride, reach, step, pad, output_height, output_width;
     int32_t tile_lines, tile_channels;
 };
 
@@ -26,17 +29,21 @@ ROUTINE void depthwise(const struct depthwise *layer, const u8 *x, const void *c
 {
     struct planes planes;
     struct ready ready;
-    planes.padding = layer->padding;
-    planes.height = layer->height;
+    const u8 *lines[MOST_LINES];
+    planes.lines = lines;
     planes.sums = sums;
     ready.sums = sums;
-    for (ptrdiff_t line = 0; line < layer->output_height; line += planes.lines) {
-        planes.first_line = line * layer->step - layer->pad;
-        planes.lines = LESSER(layer->tile_lines, layer->output_height - line);
+    for (ptrdiff_t line = 0; line < layer->output_height; line += layer->tile_lines) {
+        const ptrdiff_t count = LESSER(layer->tile_lines, layer->output_height - line);
+        for (ptrdiff_t at = 0; at < (count - 1) * layer->step + layer->reach; at++) {
+            const ptrdiff_t input = line * layer->step - layer->pad + at;
+            lines[at] = (size_t)input < (size_t)layer->height ? x + input * layer->line_stride : layer->padding;
+        }
+        planes.end = lines + count * layer->step;
         ready.first_position = line * layer->output_width;
-        ready.stride = ready.positions = planes.lines * layer->output_width;
+        ready.stride = ready.positions = count * layer->output_width;
         for (ptrdiff_t channel = 0; channel < layer->channels; channel += planes.channels) {
-            planes.x = x + channel * layer->channel_stride;
+            planes.start = channel * layer->channel_stride;
             planes.weights = (const i8 *)layer->weights + channel * layer->taps;
             planes.bias = (const i32 *)layer->bias + channel;
             ready.first_output = channel;

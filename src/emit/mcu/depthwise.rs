@@ -4,6 +4,7 @@
 //! columns by which the window moves, adds them to the sums of all the outputs that are under way, and stores the
 //! oldest of those. Steps that touch the padding are written out, and the others are a loop.
 
+use super::geometry::SlideAxis;
 use super::products::{folded_bias, has_byte_weights};
 use super::source::{Initialiser, McuSource, SharedCode};
 use crate::lower::steps::{Constants, LayerRoutine, Routine, StripOrder, WholeLayer};
@@ -14,58 +15,33 @@ const MOST_LOOPED_STEPS: usize = 2;
 const USUAL_TAPS: usize = 9;
 /// The sums of a tile, and its results if it is not a whole plane, each take at most the room divided by this.
 const ROOM_SHARE: usize = 4;
+/// The lines of x under a tile, as `depthwise.c` has room for them.
+const MOST_LINES: usize = 32;
 /// Small planes are summed together, up to this many positions.
 const SHARED_POSITIONS: usize = 128;
 
-/// The geometry of a layer along one axis.
-#[derive(Clone, Copy)]
-struct SlideAxis {
-    length: usize,
-    outputs: usize,
-    kernel: usize,
-    step: usize,
-    dilation: usize,
-    pad: usize,
-    /// The elements from one entry of x to the next.
-    stride: isize,
-}
-
-/// The lines and the columns. An image with one column is taken as one with one line.
-fn axes(task: &WholeLayer<'_>) -> [SlideAxis; 2] {
-    let layer = task.layer;
-    let window = &layer.window;
-    let [down, across] = [0, 1].map(|axis| SlideAxis {
-        length: layer.input_lengths()[axis],
-        outputs: layer.output_lengths()[axis],
-        kernel: window.kernel[axis],
-        step: window.strides[axis],
-        dilation: window.dilations[axis],
-        pad: window.pads[axis].0,
-        stride: task.x_strides[1 + axis],
-    });
-    if across.outputs == 1 && across.kernel == 1 { [across, down] } else { [down, across] }
-}
-
 /// Other grouped layers, such as those with several outputs for a channel, are products.
 pub(super) fn suits(task: &WholeLayer<'_>) -> bool {
-    let [_, across] = axes(task);
-    let has_few_edge_steps =
-        across.pad < across.kernel && across.outputs * across.step <= across.length + 2 * across.kernel;
-    let slides = across.dilation == 1 && across.stride >= 0 && has_few_edge_steps;
-    task.layer.is_depthwise() && task.layer.group_outputs() == 1 && slides && has_byte_weights(task)
+    let [down, across] = SlideAxis::both(task);
+    let has_few_edge_steps = across.pad < across.kernel && across.overhang() < across.kernel;
+    let slides = across.dilation == 1 && has_few_edge_steps && down.reach(1).max(down.step) <= MOST_LINES;
+    // The padding is as long as a line of all the channels, which for planes would be the whole image.
+    let has_short_padding = !down.reads_padding() || (task.x_strides[0] == 1 && across.stride >= 0);
+    let layer = task.layer;
+    layer.is_depthwise() && layer.group_outputs() == 1 && slides && has_short_padding && has_byte_weights(task)
 }
 
 pub(super) fn routine(task: &WholeLayer<'_>, source: &mut McuSource, constants: &mut Constants) -> LayerRoutine {
     let layer = task.layer;
-    let [down, across] = axes(task);
+    let [down, across] = SlideAxis::both(task);
     let taps = layer.taps();
     let weights = layer.weights.values::<i32>();
     let bias = layer.epilogue.bias.iter().zip(weights.chunks(taps));
     let bias: Vec<i32> = bias.map(|(&bias, weights)| folded_bias(bias, weights, task.zero_point)).collect();
     let weights: Vec<u8> = weights.iter().map(|&weight| weight as u8).collect();
     let slider = Slider { down, across, task };
-    let padding_bytes = if slider.reads_padding_lines() { (across.length - 1) * across.stride as usize + 1 } else { 1 };
-    let padding = vec![task.zero_point as u8; padding_bytes.next_power_of_two()];
+    let line_bytes = || (across.length - 1) * across.stride as usize + layer.channels();
+    let padding = task.padding(if down.reads_padding() { line_bytes() } else { 1 }, constants);
 
     let tile_lines = tile_lines(task, down, across);
     let strip = tile_lines * across.outputs;
@@ -76,11 +52,13 @@ pub(super) fn routine(task: &WholeLayer<'_>, source: &mut McuSource, constants: 
         .field("slide", format_args!("routine{}", source.c.add("void", slider.text()).number))
         .constant("weights", constants.add(&weights))
         .constant("bias", constants.add(bytemuck::cast_slice(&bias)))
-        .constant("padding", constants.add(&padding))
+        .constant("padding", padding)
         .field("channels", layer.channels())
         .field("channel_stride", task.x_strides[0])
         .field("taps", taps)
         .field("height", down.length)
+        .field("line_stride", down.stride)
+        .field("reach", down.reach(1))
         .field("step", down.step)
         .field("pad", down.pad)
         .field("output_height", down.outputs)
@@ -89,7 +67,7 @@ pub(super) fn routine(task: &WholeLayer<'_>, source: &mut McuSource, constants: 
         .field("tile_channels", tile_channels);
     let routine = source.layer(task, "depthwise", fields, "");
 
-    let of_line = across.outputs * (2 * taps + down.kernel * across.step + 2) + 5 * down.kernel;
+    let of_line = across.outputs * (2 * taps + down.kernel * across.step + 2) + 2 * down.kernel + 3;
     let of_tile = taps + 25 + 100 / tile_channels;
     let of_channel = down.outputs * of_line + down.outputs.div_ceil(tile_lines) * of_tile;
     let cycles = routine.cycles + (layer.channels() * of_channel) as f64;
@@ -100,11 +78,12 @@ pub(super) fn routine(task: &WholeLayer<'_>, source: &mut McuSource, constants: 
 /// The lines of a tile. A whole plane can take the place of its own x. A part's results must start a tile before it.
 fn tile_lines(task: &WholeLayer<'_>, down: SlideAxis, across: SlideAxis) -> usize {
     let room = task.room / ROOM_SHARE;
-    if task.layer.positions() * size_of::<i32>() <= room {
+    let most = (MOST_LINES - down.reach(1).max(down.step)) / down.step + 1;
+    if task.layer.positions() * size_of::<i32>() <= room && down.outputs <= most {
         return down.outputs;
     }
     let line_bytes = across.outputs * task.layer.channels().max(size_of::<i32>());
-    down.outputs.div_ceil(down.outputs.div_ceil((room / line_bytes).max(1)))
+    down.outputs.div_ceil(down.outputs.div_ceil((room / line_bytes).clamp(1, most)))
 }
 
 /// Writes the function that sums a `struct planes`.
@@ -115,11 +94,6 @@ struct Slider<'a> {
 }
 
 impl Slider<'_> {
-    fn reads_padding_lines(&self) -> bool {
-        let SlideAxis { length, outputs, kernel, step, dilation, pad, .. } = self.down;
-        pad > 0 || (outputs - 1) * step + (kernel - 1) * dilation >= length
-    }
-
     /// How many outputs of a line are under way at once.
     fn open_sums(&self) -> usize {
         self.across.kernel.div_ceil(self.across.step)
@@ -138,7 +112,7 @@ impl Slider<'_> {
     fn text(&self) -> String {
         let taps = self.task.layer.taps();
         let element = self.task.layer.x.element;
-        let SlideAxis { kernel: lines, step, dilation, stride: line_stride, .. } = self.down;
+        let SlideAxis { kernel: lines, step, dilation, .. } = self.down;
         let mut text = "(const struct planes *planes)\n{\n    i32 *sums = planes->sums;\n".to_owned();
         text += "    for (ptrdiff_t channel = 0; channel < planes->channels; channel++) {\n";
         text += &format!("        const i8 *const weights = planes->weights + channel * {taps};\n");
@@ -147,16 +121,12 @@ impl Slider<'_> {
             text += &format!("        const two_taps taps{} = taps_of(weights[{tap}], {second});\n", tap / 2);
         }
         text += "        const uint32_t bias = (uint32_t)planes->bias[channel];\n";
-        text += &format!("        const u8 *const x = planes->x + channel * {};\n", self.task.x_strides[0]);
-        text += "        const u8 *const padding = planes->padding;\n";
-        text += &format!(
-            "        const ptrdiff_t height = planes->height, end = planes->first_line + planes->lines * {step};\n"
-        );
-        text += &format!("        for (ptrdiff_t line = planes->first_line; line != end; line += {step}) {{\n");
+        text += &format!("        const ptrdiff_t start = planes->start + channel * {};\n", self.task.x_strides[0]);
+        text += "        const u8 *const *const end = planes->end;\n";
+        text += &format!("        for (const u8 *const *lines = planes->lines; lines != end; lines += {step}) {{\n");
         for tap in 0..lines {
-            let line = format!("(line + {})", tap * dilation);
-            let start = format!("(size_t){line} < (size_t)height ? x + {line} * {line_stride} : padding");
-            text += &format!("            const {element} *line{tap} = (const {element} *)({start});\n");
+            let line = format!("(const {element} *)lines[{}] + start", tap * dilation);
+            text += &format!("            const {element} *line{tap} = {line};\n");
         }
         let sums: Vec<String> = (0..self.open_sums()).map(|age| format!("sum{age} = 0")).collect();
         text += &format!("            uint32_t {};\n            int32_t level;\n", sums.join(", "));

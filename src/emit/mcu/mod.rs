@@ -13,8 +13,10 @@
 
 mod depthwise;
 mod finish;
+mod geometry;
 mod products;
 mod source;
+mod staging;
 mod strips;
 mod vectors;
 

@@ -4,10 +4,6 @@ use std::ops::Range;
 
 use super::source::{Initialiser, McuSource, SharedCode};
 use crate::lower::steps::{Constants, LayerRoutine, Routine, StripOrder, WholeLayer};
-use crate::matrix::Element;
-
-/// What staging takes off an unsigned byte.
-const UNSIGNED_OFFSET: i32 = 128;
 
 /// Some channels of one group, as a matrix whose columns are in the order of the taps and then of the channels.
 pub(super) struct WeightBlock {
@@ -21,7 +17,7 @@ impl WeightBlock {
     fn new(task: &WholeLayer<'_>, group: usize, channels: Range<usize>) -> Self {
         let layer = task.layer;
         let taps = layer.taps();
-        let offset = if layer.x.element == Element::U8 { UNSIGNED_OFFSET } else { 0 };
+        let zero_point = task.zero_point - task.staged_offset();
         let mut block = Self { columns: channels.len() * taps, weights: Vec::new(), bias: Vec::new() };
         for output in group * layer.group_outputs()..(group + 1) * layer.group_outputs() {
             let row = &layer.weights.values::<i32>()[output * layer.terms()..][..layer.terms()];
@@ -29,11 +25,7 @@ impl WeightBlock {
                 block.weights.extend(channels.clone().map(|channel| row[channel * taps + tap]));
             }
             let bias = if channels.start == 0 { layer.epilogue.bias[output] } else { 0.0 };
-            block.bias.push(folded_bias(
-                bias,
-                &row[channels.start * taps..channels.end * taps],
-                task.zero_point - offset,
-            ));
+            block.bias.push(folded_bias(bias, &row[channels.start * taps..channels.end * taps], zero_point));
         }
         block
     }

@@ -6,7 +6,6 @@ use std::fmt::Display;
 use super::finish;
 use crate::emit::c::model::CModelGenerator;
 use crate::lower::steps::{Routine, WholeLayer};
-use crate::matrix::Element;
 
 /// The fields of a struct that are printed on one line.
 const FIELDS_PER_LINE: usize = 4;
@@ -66,7 +65,7 @@ impl McuSource {
     pub fn stager(&mut self, stager: &str, arguments: &str, task: &WholeLayer<'_>) -> String {
         let element = task.layer.x.element;
         let name = format!("{stager}_{element}");
-        let is_unsigned = u8::from(element == Element::U8);
+        let is_unsigned = u8::from(task.is_unsigned());
         self.instantiate(format!(
             "ROUTINE void {name}(const struct products *layer, const u8 *x, ptrdiff_t channels, ptrdiff_t first, u32 *tile)\n\
              {{\n    (void)first;\n    {stager}({arguments}, {is_unsigned});\n}}\n"

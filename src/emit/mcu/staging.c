@@ -2,23 +2,28 @@
 
 /* How a convolution's window slides. The first number of each pair is for the lines, and the second for the columns. */
 struct window {
+    /* Bytes that stand for 0. */
+    const u8 *padding;
     int32_t lengths[2], strides[2], kernel[2], steps[2], dilations[2], pads[2];
     int32_t output_width;
     /* How many taps of a line the next position has too. */
     int32_t shared_taps;
     /* Whether the channels of a line's taps are one run of bytes. */
     uint8_t is_run;
-    /* The byte that stands for 0. */
-    u8 zero;
 };
+
+INLINE u32 joined(int32_t low, int32_t high)
+{
+    return (u32)low + ((u32)high << HIGH_LANE);
+}
 
 INLINE u32 both_lanes(const u8 *low, const u8 *high, int is_unsigned)
 {
-    return (u32)level(low, is_unsigned) + ((u32)level(high, is_unsigned) << HIGH_LANE);
+    return joined(level(low, is_unsigned), level(high, is_unsigned));
 }
 
 /* Fills one word of `count` columns from two runs of bytes. */
-INLINE void stage_runs(u32 *to, const u8 *low, const u8 *high, ptrdiff_t count, int is_unsigned)
+INLINE void stage_bytes(u32 *to, const u8 *low, const u8 *high, ptrdiff_t count, int is_unsigned)
 {
     KEEP_ROLLED for (const u8 *const end = low + (count & ~3); low != end; low += 4, high += 4, to += 4 * COLUMN_WORDS) {
         UNROLL for (int at = 0; at < 4; at++)
@@ -36,7 +41,7 @@ INLINE void stage_points(const struct products *layer, const u8 *x, ptrdiff_t ch
     const ptrdiff_t last = (layer->positions - 1) * stride;
     ptrdiff_t low = first * stride, high = low + words * stride;
     for (const u32 *const end = tile + words; tile != end; tile++, low += stride, high += stride)
-        stage_runs(tile, x + LESSER(low, last), x + LESSER(high, last), channels, is_unsigned);
+        stage_bytes(tile, x + LESSER(low, last), x + LESSER(high, last), channels, is_unsigned);
 }
 
 INLINE void copy_words(u32 *to, const u32 *from, ptrdiff_t count)
@@ -76,6 +81,27 @@ INLINE void slide(const struct window *window, struct corner *corner)
     }
 }
 
+/* One line of the bytes under a run of positions. Its first channel starts at x[at], and the others follow at `step`. */
+struct run {
+    const u8 *x;
+    ptrdiff_t at, step;
+};
+
+INLINE struct run run_at(const struct products *layer, const u8 *x, struct corner corner, ptrdiff_t tap)
+{
+    const struct window *const window = layer->window;
+    const ptrdiff_t line = corner.line + tap * window->dilations[0];
+    struct run run;
+    run.x = x;
+    run.at = line * window->strides[0] + corner.column * window->strides[1];
+    run.step = layer->channel_stride;
+    if ((size_t)line >= (size_t)window->lengths[0]) {
+        run.x = window->padding;
+        run.at = run.step = 0;
+    }
+    return run;
+}
+
 /* Whether the taps from `first_tap` on, in every line of the window, lie inside the image. */
 INLINE int is_inside(const struct window *window, struct corner corner, ptrdiff_t first_tap)
 {
@@ -104,14 +130,14 @@ INLINE void stage_taps(const struct products *layer, const u8 *x, ptrdiff_t chan
             const u8 *from_high = pixel(window, x, high.line + down, high.column + across);
             u32 *const end = to + channels * COLUMN_WORDS;
             if (from_low && from_high && layer->channel_stride == 1) {
-                stage_runs(to, from_low, from_high, channels, is_unsigned);
+                stage_bytes(to, from_low, from_high, channels, is_unsigned);
                 to = end;
                 continue;
             }
             const ptrdiff_t low_stride = from_low ? layer->channel_stride : 0;
             const ptrdiff_t high_stride = from_high ? layer->channel_stride : 0;
-            from_low = from_low ? from_low : &window->zero;
-            from_high = from_high ? from_high : &window->zero;
+            from_low = from_low ? from_low : window->padding;
+            from_high = from_high ? from_high : window->padding;
             KEEP_ROLLED for (; to != end; to += COLUMN_WORDS, from_low += low_stride, from_high += high_stride)
                 *to = both_lanes(from_low, from_high, is_unsigned);
         }
@@ -144,6 +170,6 @@ INLINE void stage_windows(const struct products *layer, const u8 *x, ptrdiff_t c
         const u8 *from_low = x + low.line * window->strides[0] + (low.column + shared) * window->strides[1];
         const u8 *from_high = x + high.line * window->strides[0] + (high.column + shared) * window->strides[1];
         for (; to != end; to += line_words, from_low += line_stride, from_high += line_stride)
-            stage_runs(to + copied * COLUMN_WORDS, from_low, from_high, fresh, is_unsigned);
+            stage_bytes(to + copied * COLUMN_WORDS, from_low, from_high, fresh, is_unsigned);
     }
 }

@@ -13,11 +13,10 @@
 //! that is too long, and a weight that is no byte becomes several with gaps of 0.
 
 use super::products::{ProductCode, ProductTiling, WeightBlock, block_sizes, has_byte_weights};
-use super::source::{Initialiser, McuSource, SharedCode};
+use super::source::{McuSource, SharedCode};
+use super::staging::{COLUMN_WORDS, StripStager};
 use crate::lower::steps::{Constants, LayerRoutine, LayerStep, WholeLayer};
 
-/// The words of a tile's column. Each has two positions.
-const COLUMN_WORDS: usize = 8;
 /// The words that a core with few registers sums in one pass.
 const PASS_WORDS: usize = 4;
 const CHUNK_ROWS: usize = 8;
@@ -144,37 +143,38 @@ impl PairStream {
 
 pub(super) fn routine(task: &WholeLayer<'_>, source: &mut McuSource, constants: &mut Constants) -> LayerRoutine {
     let layer = task.layer;
-    // The strips are as even as they can be, so that one kernel serves them all.
-    let all_words = layer.positions().div_ceil(2);
-    let words = all_words.div_ceil(all_words.div_ceil(COLUMN_WORDS));
-    let tiling = tiling(task, words);
+    let tiling = tiling(task);
     let blocks = WeightBlock::all(task, tiling.block_channels);
     let stream = PairStream::best(task, &blocks);
+    let rows = blocks.len() * layer.group_outputs();
+    let of_strip = |stager: &StripStager<'_>| {
+        stream.instructions(stager.words) + rows * (7 * stager.words + 20) + stager.instructions()
+    };
+    let of_layer = |stager: &StripStager<'_>| layer.positions().div_ceil(2 * stager.words) * of_strip(stager);
+    let stager = StripStager::candidates(task).into_iter().min_by_key(of_layer).expect("one suits any layer");
 
     source.require(SharedCode::Strips);
-    let window = window(task, tiling);
-    let stager = if window.is_some() { "stage_windows" } else { "stage_points" };
-    let rows = blocks.len() * layer.group_outputs();
-    let staging = layer.channels() * layer.taps() * words * 5;
+    let (stage, window) = stager.add(tiling.block_channels, source, constants);
     let code = ProductCode {
-        stage: source.stager(stager, "layer, x, channels, first, tile", task),
-        multiply: kernel(stream.form, words, source),
+        stage,
+        multiply: kernel(stream.form, stager.words, source),
         window,
-        instructions: stream.instructions(words) + rows * (7 * words + 20) + staging,
+        instructions: of_strip(&stager),
         weights: stream.bytes,
         bias: blocks.into_iter().flat_map(|block| block.bias).collect(),
     };
-    tiling.routine(task, code, source, constants)
+    ProductTiling { strip: 2 * stager.words, ..tiling }.routine(task, code, source, constants)
 }
 
-fn tiling(task: &WholeLayer<'_>, words: usize) -> ProductTiling {
+/// The tiling for the widest strip, which suits a narrower one too.
+fn tiling(task: &WholeLayer<'_>) -> ProductTiling {
     let layer = task.layer;
     let sums_stride = 2 * COLUMN_WORDS;
     let chunk_rows = (task.room / CHUNK_SHARE / (sums_stride * size_of::<i32>())).clamp(1, CHUNK_ROWS);
     let mut sizes: Vec<usize> = block_sizes(layer.group_channels(), 4).chain([1]).collect();
     sizes.dedup();
     let tilings = sizes.into_iter().filter(|&size| fits_lanes(layer, size)).map(|block_channels| ProductTiling {
-        strip: 2 * words,
+        strip: sums_stride,
         block_channels,
         // A dense row may end with a weight of 0 in one more column.
         tile_words: (block_channels * layer.taps()).next_multiple_of(2) * COLUMN_WORDS,
@@ -189,37 +189,6 @@ pub(super) fn fits_lanes(layer: &LayerStep, block_channels: usize) -> bool {
     let rows = layer.weights.values::<i32>().chunks(layer.terms());
     let mut blocks = rows.flat_map(|row| row.chunks(block_channels * layer.taps()));
     blocks.all(|block| block.iter().map(|weight| i64::from(weight.abs())).sum::<i64>() <= LARGEST_ROW)
-}
-
-/// The fields of a `struct window`. A layer has none if its positions are evenly spaced runs of channels.
-fn window(task: &WholeLayer<'_>, tiling: ProductTiling) -> Option<Initialiser> {
-    let layer = task.layer;
-    let window = &layer.window;
-    let [channel_stride, line_stride, column_stride] = task.x_strides;
-    let [height, width] = layer.input_lengths();
-    let is_even = height == 1 || width == 1 || line_stride == column_stride * width as isize;
-    let is_pointwise = layer.taps() == 1 && window.strides == [1, 1] && window.pads == [(0, 0); 2];
-    if is_pointwise && is_even && channel_stride == 1 && line_stride >= 0 && column_stride >= 0 {
-        return None;
-    }
-    let channels = layer.group_channels();
-    let has_neighbouring_taps =
-        window.dilations[1] == 1 && tiling.block_channels == channels && column_stride == channels as isize;
-    let is_run = (channel_stride == 1 || channels == 1) && (window.kernel[1] == 1 || has_neighbouring_taps);
-    let shared_taps = if window.dilations[1] == 1 { window.kernel[1].saturating_sub(window.strides[1]) } else { 0 };
-    let pair = |[first, second]: [usize; 2]| format!("{{{first}, {second}}}");
-    let fields = Initialiser::default()
-        .field("lengths", pair([height, width]))
-        .field("strides", format_args!("{{{line_stride}, {column_stride}}}"))
-        .field("kernel", pair([window.kernel[0], window.kernel[1]]))
-        .field("steps", pair([window.strides[0], window.strides[1]]))
-        .field("dilations", pair([window.dilations[0], window.dilations[1]]))
-        .field("pads", pair([window.pads[0].0, window.pads[1].0]))
-        .field("output_width", layer.output_lengths()[1])
-        .field("shared_taps", shared_taps)
-        .field("is_run", u8::from(is_run))
-        .field("zero", task.zero_point as u8);
-    Some(fields)
 }
 
 /// Adds the function that multiplies a strip of so many words, and gives its name.

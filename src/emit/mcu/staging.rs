@@ -1,0 +1,186 @@
+//! Chooses how a strip's bytes get into its tile, and writes the C for the fastest way.
+//!
+//! | Stager | For | Its code |
+//! |---|---|---|
+//! | Points | A 1x1 window on evenly spaced runs of channels | `staging.c` |
+//! | Runs | Lines that divide into *runs* of as many positions as a tile has words | Written here, for each shape |
+//! | Windows | Any other layer | `staging.c` |
+//!
+//! In the stager of runs, each lane has one run. A *slot* is a column of x under that run, whose two bytes are joined
+//! once and stored for each tap that reads them.
+
+use std::collections::BTreeMap;
+
+use super::geometry::SlideAxis;
+use super::source::{Initialiser, McuSource};
+use crate::lower::steps::{Constants, WholeLayer};
+
+/// The words of a tile's column. Each has two positions.
+pub(super) const COLUMN_WORDS: usize = 8;
+/// A window with more columns would take too much code for each shape.
+const WIDEST_RUN_WINDOW: usize = 7;
+
+#[derive(Clone, Copy, PartialEq)]
+enum StagerKind {
+    Points,
+    Runs,
+    Windows,
+}
+
+/// A way to stage a layer's strips.
+#[derive(Clone, Copy)]
+pub(super) struct StripStager<'a> {
+    task: &'a WholeLayer<'a>,
+    kind: StagerKind,
+    /// The words of a strip.
+    pub words: usize,
+}
+
+impl<'a> StripStager<'a> {
+    /// The stagers that suit a layer. The first has strips as even as they can be, so that one kernel serves them all.
+    pub fn candidates(task: &'a WholeLayer<'a>) -> Vec<Self> {
+        let all_words = task.layer.positions().div_ceil(2);
+        let words = all_words.div_ceil(all_words.div_ceil(COLUMN_WORDS));
+        if has_even_points(task) {
+            return vec![Self { task, kind: StagerKind::Points, words }];
+        }
+        let runs = (1..=COLUMN_WORDS).map(|words| Self { task, kind: StagerKind::Runs, words });
+        [Self { task, kind: StagerKind::Windows, words }].into_iter().chain(runs.filter(Self::suits_runs)).collect()
+    }
+
+    /// Whether the lines divide into runs, of which only the first and the last have padding at their sides.
+    fn suits_runs(&self) -> bool {
+        let [down, across] = SlideAxis::both(self.task);
+        let run = self.words * across.step;
+        let has_few_edges = across.pad <= run && across.overhang() <= run;
+        let has_short_padding = across.stride >= 0 || !down.reads_padding();
+        across.outputs.is_multiple_of(self.words)
+            && across.kernel <= WIDEST_RUN_WINDOW
+            && has_few_edges
+            && has_short_padding
+    }
+
+    /// For each slot, the words that read it, each with its tap.
+    fn slots(&self) -> BTreeMap<usize, Vec<(usize, usize)>> {
+        let [_, across] = SlideAxis::both(self.task);
+        let mut slots: BTreeMap<usize, Vec<(usize, usize)>> = BTreeMap::new();
+        for word in 0..self.words {
+            for tap in 0..across.kernel {
+                slots.entry(word * across.step + tap * across.dilation).or_default().push((word, tap));
+            }
+        }
+        slots
+    }
+
+    /// The modelled instructions for one strip.
+    pub fn instructions(&self) -> usize {
+        let layer = self.task.layer;
+        let [lines, columns] = [layer.window.kernel[0], layer.window.kernel[1]];
+        let channels = layer.channels();
+        match self.kind {
+            StagerKind::Points => self.words * (6 * channels + 15),
+            StagerKind::Runs => 80 + lines * (25 + channels * (4 * self.slots().len() + columns * self.words + 10)),
+            StagerKind::Windows => self.words * (50 + lines * (40 + 6 * columns * channels)),
+        }
+    }
+
+    /// Adds the function that stages, and gives its name, with the fields of the `struct window` that it reads.
+    pub fn add(
+        &self,
+        block_channels: usize,
+        source: &mut McuSource,
+        constants: &mut Constants,
+    ) -> (String, Option<Initialiser>) {
+        let arguments = "layer, x, channels, first, tile";
+        match self.kind {
+            StagerKind::Points => (source.stager("stage_points", arguments, self.task), None),
+            StagerKind::Windows => {
+                let padding = self.task.padding(1, constants);
+                (source.stager("stage_windows", arguments, self.task), Some(self.window(block_channels, padding)))
+            }
+            StagerKind::Runs => {
+                let [down, across] = SlideAxis::both(self.task);
+                let last_slot = *self.slots().keys().last().expect("a run has a position");
+                let bytes = if down.reads_padding() { last_slot * across.stride as usize + 1 } else { 1 };
+                let padding = self.task.padding(bytes, constants);
+                (
+                    format!("routine{}", source.c.add("void", self.runs()).number),
+                    Some(self.window(block_channels, padding)),
+                )
+            }
+        }
+    }
+
+    fn window(&self, block_channels: usize, padding: usize) -> Initialiser {
+        let [down, across] = SlideAxis::both(self.task);
+        let channels = self.task.layer.group_channels();
+        let has_neighbouring_taps =
+            across.dilation == 1 && block_channels == channels && across.stride == channels as isize;
+        let is_run = (self.task.x_strides[0] == 1 || channels == 1) && (across.kernel == 1 || has_neighbouring_taps);
+        let both = |field: fn(SlideAxis) -> isize| format!("{{{}, {}}}", field(down), field(across));
+        Initialiser::default()
+            .constant("padding", padding)
+            .field("lengths", both(|axis| axis.length as isize))
+            .field("strides", both(|axis| axis.stride))
+            .field("kernel", both(|axis| axis.kernel as isize))
+            .field("steps", both(|axis| axis.step as isize))
+            .field("dilations", both(|axis| axis.dilation as isize))
+            .field("pads", both(|axis| axis.pad as isize))
+            .field("output_width", across.outputs)
+            .field("shared_taps", if across.dilation == 1 { across.kernel.saturating_sub(across.step) } else { 0 })
+            .field("is_run", u8::from(is_run))
+    }
+
+    /// The parameters and the body of the stager of runs. The lines come from its window, so that bands can share it.
+    fn runs(&self) -> String {
+        let [_, across] = SlideAxis::both(self.task);
+        let SlideAxis { kernel, stride, pad, .. } = across;
+        let words = self.words;
+        let is_unsigned = u8::from(self.task.is_unsigned());
+        let zero = self.task.zero_point - self.task.staged_offset();
+        let last_run = (across.outputs - words) * across.step;
+        let byte = |lane: &str, slot: usize| {
+            let level = format!("level({lane}.x + ({lane}.at + {}), {is_unsigned})", slot as isize * stride);
+            let is_before = (slot < pad).then(|| format!("{lane}_corner.output_column == 0"));
+            let is_after = (last_run + slot >= pad + across.length)
+                .then(|| format!("{lane}_corner.output_column == {}", across.outputs - words));
+            let is_padding: Vec<String> = is_before.into_iter().chain(is_after).collect();
+            if is_padding.is_empty() { level } else { format!("{} ? {zero} : {level}", is_padding.join(" || ")) }
+        };
+        let mut slots = String::new();
+        for (slot, readers) in self.slots() {
+            slots += &format!(
+                "            word = joined({}, {});\n            SETTLE(word);",
+                byte("low", slot),
+                byte("high", slot)
+            );
+            slots.extend(readers.iter().map(|(word, tap)| format!(" to[{tap} * tap_words + {word}] = word;")));
+            slots += "\n";
+        }
+        format!(
+            "(const struct products *layer, const u8 *x, ptrdiff_t channels, ptrdiff_t first, u32 *to)
+{{
+    const struct window *const window = layer->window;
+    const struct corner low_corner = corner_at(window, first), high_corner = corner_at(window, first + {words} < layer->positions ? first + {words} : first);
+    const ptrdiff_t tap_words = channels * COLUMN_WORDS;
+    for (ptrdiff_t line = 0; line < window->kernel[0]; line++, to += ({kernel} - 1) * tap_words) {{
+        struct run low = run_at(layer, x, low_corner, line), high = run_at(layer, x, high_corner, line);
+        KEEP_ROLLED for (const u32 *const end = to + tap_words; to != end; to += COLUMN_WORDS) {{
+            u32 word;
+{slots}            low.at += low.step;
+            high.at += high.step;
+        }}
+    }}
+}}
+"
+        )
+    }
+}
+
+fn has_even_points(task: &WholeLayer<'_>) -> bool {
+    let [down, across] = SlideAxis::both(task);
+    let is_pointwise =
+        |axis: SlideAxis| axis.kernel == 1 && axis.step == 1 && !axis.reads_padding() && axis.stride >= 0;
+    let is_even = down.length == 1 || across.length == 1 || down.stride == across.stride * across.length as isize;
+    is_pointwise(down) && is_pointwise(across) && is_even && task.x_strides[0] == 1
+}
