@@ -8,6 +8,7 @@ mod builder;
 mod edit;
 mod evaluate;
 mod extract;
+mod multiplier;
 mod network;
 pub(crate) mod operators;
 mod primitives;
@@ -24,6 +25,7 @@ use std::sync::Arc;
 
 pub(crate) use backward::SEEN_THROUGH;
 pub(crate) use builder::{Builder, Value};
+pub(crate) use multiplier::{FRACTION_BITS, Multiplier, fraction_product, rounding_shift};
 pub(crate) use network::{Attribute, Body, Length, Network, NetworkBuilder, Operator, Port, Stored, WireId};
 pub(crate) use primitives::{Binary, LevelConversion, Op, Reduction, Unary, View, Window, round_and_clamp};
 pub(crate) use tensor::{Nonzero, Tensor, Type};
@@ -77,7 +79,7 @@ pub(crate) struct Graph {
     pub outputs: Vec<Terminal>,
     /// For each node of the graph as it was before any rewrite, what became of it.
     pub counterparts: Vec<Option<Counterpart>>,
-    /// Whether its quantised operators are to round as LiteRT's do, as in [`Network::fixed_point`].
+    /// Whether its quantised operators round in fixed point. Before the pass `integers`, that is [`Network::fixed_point`].
     pub fixed_point: bool,
 }
 

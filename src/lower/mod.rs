@@ -20,7 +20,7 @@ mod verify;
 
 pub(crate) use pass::Goal;
 pub use pass::Pass;
-pub(crate) use rewrite::{Binding, lower, rewrite};
+pub(crate) use rewrite::{Binding, LARGEST_ROUNDING_ERROR, lower, rewrite};
 
 use crate::error::{Error, Result};
 use crate::graph::Graph;

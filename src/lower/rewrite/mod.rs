@@ -3,6 +3,7 @@
 //! Only `integers` reads the primitives Quantise and Dequantise. It leaves none, so the later passes, fusion and the
 //! targets see plain arithmetic.
 
+mod fixed;
 mod fold;
 mod integers;
 mod reciprocals;
@@ -12,6 +13,7 @@ mod simplify;
 #[cfg(test)]
 mod tests;
 
+pub(crate) use fixed::LARGEST_ROUNDING_ERROR;
 pub(crate) use shapes::Binding;
 
 use super::pass::{Goal, Pass};
@@ -25,14 +27,20 @@ type Rewrite = fn(Graph, Goal) -> Result<Graph>;
 
 /// The passes after `shapes` that work on the graph, in order.
 const REWRITES: &[(Pass, Rewrite)] = &[
-    (
-        Pass::Integers,
-        |graph, goal| if goal.traits.has_integers { integers::rewrite(graph) } else { graph.spelled_out() },
-    ),
+    (Pass::Integers, use_integers),
     (Pass::Fold, |graph, _| fold::fold(graph)),
     (Pass::Simplify, |graph, _| simplify::simplify(graph)),
     (Pass::Shrink, |graph, goal| shrink::shrink(graph, goal.traits)),
 ];
+
+/// The pass `integers`. Fixed point takes what it can first, if the target or the model asks for it.
+fn use_integers(graph: Graph, goal: Goal) -> Result<Graph> {
+    if !goal.traits.has_integers {
+        return graph.spelled_out();
+    }
+    let is_fixed = goal.traits.fixed_point || graph.fixed_point;
+    integers::rewrite(if is_fixed { fixed::rewrite(graph, goal.traits.fixed_point)? } else { graph })
+}
 
 /// The network's graph for these inputs, as the goal's last pass leaves it.
 pub(crate) fn lower(

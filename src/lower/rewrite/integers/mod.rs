@@ -10,7 +10,7 @@
 mod inspect;
 mod products;
 mod requantise;
-mod written_out;
+pub(super) mod written_out;
 
 use std::collections::HashMap;
 use std::sync::Arc;

@@ -15,7 +15,10 @@ pub(super) fn dequantisation(graph: &Graph, id: NodeId) -> Option<LevelConversio
 
 /// The operands and the nodes of the two bounds, if the node is `min(max(round(x / scale) + zero_point, low), high)`.
 /// The addition may be missing.
-pub(super) fn quantisation(graph: &Graph, id: NodeId) -> Option<(LevelConversion<NodeId>, [NodeId; 2])> {
+pub(in crate::lower::rewrite) fn quantisation(
+    graph: &Graph,
+    id: NodeId,
+) -> Option<(LevelConversion<NodeId>, [NodeId; 2])> {
     let [raised, high] = float_operands(graph, id, Binary::Min)?;
     let [shifted, low] = float_operands(graph, raised, Binary::Max)?;
     let (rounded, zero_point) = without_zero_point(graph, shifted, Binary::Add);
