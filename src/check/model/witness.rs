@@ -11,6 +11,7 @@ use super::exercises::GraphExercise;
 use super::operands::CLASSES;
 use crate::error::Result;
 use crate::graph::{Graph, KeptChannels, NodeId, Op, Tensor, Type};
+use crate::lower::LARGEST_ROUNDING_ERROR;
 use crate::matrix::Element;
 
 /// The source's graph before any rewrite, and how it bears on the rewritten one.
@@ -132,10 +133,11 @@ impl<'a> Reference<'a> {
 
 impl Witness<'_> {
     pub fn hearing(&self) -> Result<Hearing<'_>> {
+        let rounding_error = if self.reference.rewritten.fixed_point { LARGEST_ROUNDING_ERROR } else { 0.0 };
         Ok(Hearing {
             witness: self,
-            rewritten: Encloser::new(&self.rewritten)?,
-            original: Encloser::new(&self.original)?,
+            rewritten: Encloser::new(&self.rewritten, 0.0)?,
+            original: Encloser::new(&self.original, rounding_error)?,
         })
     }
 

@@ -14,7 +14,7 @@ mod tests;
 pub(super) use interval::IntervalBounds;
 
 use crate::error::{Context, Error, Result};
-use crate::graph::{Graph, Node, Op, Reduction, Tensor};
+use crate::graph::{Graph, Node, Op, Reduction, Tensor, Unary};
 use interval::rising;
 
 /// Finds the bounds of one graph's outputs, for one set of inputs after another.
@@ -23,12 +23,14 @@ pub(super) struct Encloser {
     graph: Graph,
     /// For each product by constant weights, their absolute values once they have been needed.
     weight_sizes: Vec<Option<Tensor>>,
+    /// How far off a number may be when it is rounded. Fixed-point arithmetic needs a share of a level.
+    rounding_error: f64,
 }
 
 impl Encloser {
-    pub fn new(graph: &Graph) -> Result<Self> {
+    pub fn new(graph: &Graph, rounding_error: f64) -> Result<Self> {
         let graph = graph.spelled_out()?;
-        Ok(Self { weight_sizes: vec![None; graph.nodes.len()], graph })
+        Ok(Self { weight_sizes: vec![None; graph.nodes.len()], graph, rounding_error })
     }
 
     /// The bounds of the outputs for these exact inputs. It fails only if an index may be out of range.
@@ -43,8 +45,13 @@ impl Encloser {
             if node.op == Op::Input {
                 continue;
             }
-            let operands: Vec<&IntervalBounds> =
+            let mut operands: Vec<&IntervalBounds> =
                 node.inputs.iter().filter_map(|&input| results[input].as_ref()).collect();
+            let widened;
+            if node.op == Op::Unary(Unary::Round) && self.rounding_error > 0.0 {
+                widened = operands[0].widened_with_margin(0.0, self.rounding_error);
+                operands[0] = &widened;
+            }
             let has_constant_weights = node.inputs.get(1).is_some_and(|&second| graph.constant(second).is_some());
             let weight_sizes = if has_constant_weights { &mut self.weight_sizes[id] } else { &mut None };
             results[id] = Some(of_node(node, &operands, weight_sizes).at(&node.origin)?);

@@ -9,7 +9,7 @@ fn bounds_of(x: Tensor, rule: impl Fn(&Builder, &Value) -> Result<Value>) -> Int
     let input = builder.input("x", x.ty.clone()).unwrap();
     let y = rule(&builder, &input).unwrap();
     let graph = builder.finish(vec![("y".to_owned(), y)]);
-    Encloser::new(&graph).unwrap().enclose(&[x]).unwrap().remove(0)
+    Encloser::new(&graph, 0.0).unwrap().enclose(&[x]).unwrap().remove(0)
 }
 
 fn floats(numbers: &[f32]) -> Tensor {
@@ -79,7 +79,7 @@ fn a_second_operand_that_varies_is_measured_anew_for_each_set_of_inputs() {
     let builder = Builder::recording(&Limits::default());
     let x = builder.input("x", matrix(0.0).ty).unwrap();
     let square = builder.matmul(&x, &x, [false; 2]).unwrap();
-    let mut encloser = Encloser::new(&builder.finish(vec![("y".to_owned(), square)])).unwrap();
+    let mut encloser = Encloser::new(&builder.finish(vec![("y".to_owned(), square)]), 0.0).unwrap();
     encloser.enclose(&[matrix(1e6)]).unwrap();
     assert!(encloser.enclose(&[matrix(1.0)]).unwrap()[0].require(&matrix(1.001)).is_err());
 }
