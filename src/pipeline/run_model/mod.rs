@@ -134,7 +134,9 @@ fn lower_for(program: RunnableModel<'_>, inputs: &[Tensor], pass: Pass, limits: 
 
 /// Computes the outputs, from the graph that `--after` names, or else operator by operator.
 fn evaluate(program: RunnableModel<'_>, inputs: &[Tensor], options: &ModelRunOptions) -> Result<Vec<Tensor>> {
-    if let Some(pass) = options.after
+    // A model that rounds in fixed point gets its roundings from a pass.
+    let usual = program.network().fixed_point.then_some(Pass::Integers);
+    if let Some(pass) = options.after.or(usual)
         && pass != Pass::Import
     {
         return lower_for(program, inputs, pass, &options.limits)?.evaluate(inputs);
