@@ -1,6 +1,6 @@
 //! Recognises the operators of a `.tflite` model in its graph, and rounds each as LiteRT's reference kernels do.
 //!
-//! They differ in how often they round, and in whether they combine their scales as f32s or as f64s.
+//! All combine their scales as f64s. They differ in where and how often they round.
 
 use super::FixedRewriter;
 use super::grid::Grid;
@@ -16,11 +16,6 @@ const SUM_BITS: i32 = 20;
 const DIFFERENCE_BITS: i32 = 7;
 /// The largest size of a byte minus its zero point.
 const BYTE_SPAN: i64 = u8::MAX as i64;
-
-/// The nearest f32.
-fn single(number: f64) -> f64 {
-    f64::from(number as f32)
-}
 
 fn twice(real: f64) -> Rule {
     Rule::Twice(Multiplier::of(real))
@@ -56,7 +51,7 @@ impl FixedRewriter {
             (Op::Binary(Binary::Mul), &[a, b]) if a == b && self.operands(a, Binary::Sub).is_some() => {
                 self.litert_squared_difference(a, rounding)
             }
-            (Op::Binary(Binary::Mul), &[a, b]) => self.litert_product(a, b, rounding),
+            (Op::Binary(Binary::Mul), &[a, b]) if !self.sums.contains_key(&x) => self.litert_product(a, b, rounding),
             (Op::Select, &[condition, a, b]) => self.litert_leak(self.find_leak([condition, a, b])?, rounding),
             _ => {
                 let sums = self.scaled(x)?;
@@ -73,13 +68,8 @@ impl FixedRewriter {
             source = &self.graph.nodes[source.inputs[0]];
         }
         let has_matrix = || self.graph.constant(source.inputs[1]).is_some_and(|weights| weights.shape().len() == 2);
-        let is_unsigned = rounding.element == Element::U8;
-        sums.meanings.map(|Meaning { scale, .. }| match source.op {
-            Op::MatMul { .. } if has_matrix() => Rule::Once(scale / rounding.scale),
-            Op::MatMul { .. } => twice(single(scale) / rounding.scale),
-            Op::Conv { .. } if is_unsigned => twice(single(scale) / rounding.scale),
-            _ => twice(scale / rounding.scale),
-        })
+        let rule = if matches!(source.op, Op::MatMul { .. }) && has_matrix() { Rule::Once } else { twice };
+        sums.meanings.map(|meaning| rule(meaning.scale / rounding.scale))
     }
 
     fn litert_sum(&mut self, operands: [Levels; 2], sign: i64, rounding: Rounding) -> Option<NodeId> {
