@@ -6,7 +6,7 @@ use std::ops::Range;
 use super::layer::{FIRST_SPATIAL_AXIS, LayerBand};
 use super::lines::Lines;
 use crate::graph::Graph;
-use crate::lower::steps::{Access, BufferId, Buffers, Fused, LayerStep, Step, Sweep, Term, Work};
+use crate::lower::steps::{Access, BufferId, Buffers, Expression, Fused, LayerStep, Step, Sweep, Term, Work};
 
 /// A step that can run in bands.
 #[derive(Clone, Copy)]
@@ -14,7 +14,10 @@ pub(super) struct Member<'a> {
     pub step: &'a Step,
     /// The only buffer that it leaves anything in.
     pub output: BufferId,
+    /// The lines of its output, or those that it adds up.
     pub lines: Lines,
+    /// If it is a reduction over lines, such as a global pool, the axis of those. It has no result until its last band.
+    pub totalled_axis: Option<usize>,
 }
 
 /// The work for some lines of a member's output. Its accesses lead into the whole tensors.
@@ -35,11 +38,11 @@ pub(super) fn members<'a>(fused: &'a Fused, graph: &Graph) -> Vec<Option<Member<
             Work::Layer(layer) => layer_lines(layer, result, shape),
             Work::Sweeps(_) => sweep_lines(result, shape, wanted_lengths.get(&result.buffer).copied()),
         };
-        let Some(lines) = lines.filter(|lines| lines.count > 1 && lines.length > 0) else { continue };
-        let member = Member { step, output: result.buffer, lines };
-        if !member.is_separable(&fused.buffers) {
-            continue;
-        }
+        let member = match lines.filter(|lines| lines.count > 1 && lines.length > 0) {
+            Some(lines) => Some(Member { step, output: result.buffer, lines, totalled_axis: None }),
+            None => totalling_member(step),
+        };
+        let Some(member) = member.filter(|member| member.is_separable(&fused.buffers)) else { continue };
         if let Work::Layer(layer) = &step.work {
             let (axis, positions) = member.layer_axis(layer);
             for x in layer.x.accesses() {
@@ -59,10 +62,9 @@ fn cut_axis(layer: &LayerStep) -> usize {
 
 /// The lines of a layer's output. `result` is that output over the axes of its node, which has this shape.
 fn layer_lines(layer: &LayerStep, result: &Access, shape: &[usize]) -> Option<Lines> {
-    let y = layer.y_image();
-    let to = layer.finish.as_ref().map_or(&y.access, |finish| &finish.to);
+    let to = layer.finish_or_sums().to;
     let axis = cut_axis(layer);
-    let positions = y.shape[axis];
+    let positions = layer.y_image().shape[axis];
     // A pointwise layer has run its lines together, and only its node still knows them.
     let spans_the_axis = |&(&count, &stride): &(&usize, &isize)| {
         positions.is_multiple_of(count) && stride == to.strides[axis] * (positions / count) as isize && count > 1
@@ -76,6 +78,30 @@ fn layer_lines(layer: &LayerStep, result: &Access, shape: &[usize]) -> Option<Li
 fn sweep_lines(result: &Access, shape: &[usize], wanted: Option<isize>) -> Option<Lines> {
     let axis = result.strides.iter().position(|&stride| Some(stride) == wanted).unwrap_or(FIRST_SPATIAL_AXIS);
     Some(Lines { count: *shape.get(axis)?, length: usize::try_from(result.strides[axis]).ok()? })
+}
+
+/// The step as a member, if it is one reduction that can keep its totals so far in its output.
+fn totalling_member(step: &Step) -> Option<Member<'_>> {
+    let Work::Sweeps(sweeps) = &step.work else { return None };
+    let [Sweep { shape, reduced, totals, stores, results, .. }] = &sweeps[..] else { return None };
+    let ([total], [], [(to, value)]) = (&totals[..], &stores[..], &results[..]) else { return None };
+    let axis = reduced.iter().copied().find(|&axis| shape[axis] > 1)?;
+    let lines = Lines { count: shape[axis], length: 1 };
+    let can_resume = total.start.element == value.element && !shape.contains(&0);
+    can_resume.then_some(Member { step, output: to.buffer, lines, totalled_axis: Some(axis) })
+}
+
+/// The part of a reduction that adds these entries of a reduced axis to the totals so far.
+fn partial_reduction(whole: &Sweep, axis: usize, entries: Range<usize>) -> Sweep {
+    let mut part = whole.part(axis, entries.start, entries.len(), 1);
+    let (to, value) = &mut part.results[0];
+    if entries.start > 0 {
+        part.totals[0].start = Expression::load(to.clone(), value.element);
+    }
+    if entries.end < whole.shape[axis] {
+        *value = Expression::total(0, value.element);
+    }
+    part
 }
 
 impl Member<'_> {
@@ -92,7 +118,7 @@ impl Member<'_> {
         });
         let can_be_cut = match work {
             Work::Layer(_) => true,
-            Work::Sweeps(sweeps) => sweeps.iter().all(|sweep| self.can_cut(sweep)),
+            Work::Sweeps(sweeps) => self.totalled_axis.is_some() || sweeps.iter().all(|sweep| self.can_cut(sweep)),
         };
         !reads_itself && has_one_output && has_fixed_tables && can_be_cut
     }
@@ -122,6 +148,16 @@ impl Member<'_> {
         (axis, layer.y_image().shape[axis] / self.lines.count)
     }
 
+    /// The lines of each band of this height.
+    ///
+    /// The last band moves back until it is as high as the others, so that it shares their routines and their weights.
+    /// A reduction must not take a line twice, so its last band is short instead.
+    pub fn bands(&self, height: usize) -> Vec<Range<usize>> {
+        let count = self.lines.count;
+        let last_start = if self.totalled_axis.is_some() { count } else { count - height };
+        (0..count).step_by(height).map(|start| start.min(last_start)..count.min(start + height)).collect()
+    }
+
     /// The work for these lines of the output, if there is such work that writes no others.
     pub fn band(&self, lines: Range<usize>) -> Option<Band> {
         match &self.step.work {
@@ -139,6 +175,9 @@ impl Member<'_> {
 
     /// The part of a sweep that writes these lines, if it writes any of them.
     fn sweep_band(&self, sweep: &Sweep, lines: &Range<usize>) -> Option<Sweep> {
+        if let Some(axis) = self.totalled_axis {
+            return Some(partial_reduction(sweep, axis, lines.clone()));
+        }
         let own = self.written_lines(sweep);
         let shared = own.start.max(lines.start)..own.end.min(lines.end);
         if shared.is_empty() {

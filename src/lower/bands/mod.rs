@@ -56,7 +56,8 @@ pub(super) struct Tally {
 impl<'a> BandCutter<'a> {
     pub fn new(fused: &'a Fused, graph: &Graph, states: &'a [StateRecord], has_product_epilogue: bool) -> Self {
         let members = member::members(fused, graph);
-        let lines_of = members.iter().flatten().map(|member| (member.output, member.lines)).collect();
+        let with_lines = members.iter().flatten().filter(|member| member.totalled_axis.is_none());
+        let lines_of = with_lines.map(|member| (member.output, member.lines)).collect();
         let inner_lives = inner_lives(fused);
         Self { fused, states, has_product_epilogue, members, lines_of, inner_lives, cuts: HashMap::new() }
     }
@@ -72,10 +73,10 @@ impl<'a> BandCutter<'a> {
         }
         let buffers = &self.fused.buffers;
         let is_inner = |step: usize| {
-            let Member { output, lines, .. } = *self.member(step);
+            let output = self.output(step);
             let is_read_inside = |&(first, last): &Life| first == step && first < last && last < steps.end;
             self.inner_lives.get(&output).is_some_and(is_read_inside)
-                && buffers[output].count.is_multiple_of(lines.plane())
+                && self.lines_of.get(&output).is_some_and(|lines| buffers[output].count.is_multiple_of(lines.plane()))
         };
         let (result, _) = buffers.root(self.member(steps.end - 1).output);
         let reads = self.fused.steps[steps.clone()].iter().flat_map(|step| step.work.reads());

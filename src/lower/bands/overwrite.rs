@@ -28,6 +28,7 @@ impl BandCutter<'_> {
         let buffers = &self.fused.buffers;
         let last = self.member(group.steps.end - 1);
         let new = last.output;
+        let new_lines = last.totalled_axis.is_none().then_some(last.lines)?;
         let old_lines = self.lines_of[&old];
         let moments = moments(group, old);
 
@@ -37,17 +38,17 @@ impl BandCutter<'_> {
             let needed = if in_step { moment.needed_afterwards } else { moment.needed_from_now };
             needed.is_none_or(|line| line >= moment.made)
         };
-        let lie_alike = last.lines == old_lines && buffers[new].element.size() == buffers[old].element.size();
+        let lie_alike = new_lines == old_lines && buffers[new].element.size() == buffers[old].element.size();
         if lie_alike && moments.iter().all(is_behind) {
             return Some(Overwrite { new, old, lead: 0 });
         }
 
         // Tensors of one plane are both gone through from their first byte to their last, so they need not be alike.
-        if buffers[new].count != last.lines.plane() || buffers[old].count != old_lines.plane() {
+        if buffers[new].count != new_lines.plane() || buffers[old].count != old_lines.plane() {
             return None;
         }
         let ahead = |moment: &Moment| {
-            let written = moment.made * last.lines.length * buffers[new].element.size();
+            let written = moment.made * new_lines.length * buffers[new].element.size();
             Some(written.saturating_sub(moment.needed_from_now? * old_lines.length * buffers[old].element.size()))
         };
         Some(Overwrite { new, old, lead: moments.iter().filter_map(ahead).fold(1, usize::max) })

@@ -14,7 +14,7 @@ use crate::lower::steps::BufferId;
 /// A member that is cut into bands of one height.
 pub(super) struct CutMember {
     pub output: BufferId,
-    /// The lines of each band. The last band moves back so that it is as high as the others, and shares their routines.
+    /// The lines of each band.
     pub bands: Vec<Range<usize>>,
     /// For each buffer with lines that the member reads, what each band needs of it: from the first line that it or a
     /// later band reads, to the last that it reads itself.
@@ -60,9 +60,7 @@ struct Scheduler<'a> {
 impl CutMember {
     /// `lines_of` has the lines of each buffer that some member writes.
     pub fn new(member: &Member<'_>, height: usize, lines_of: &HashMap<BufferId, Lines>) -> Option<Self> {
-        let count = member.lines.count;
-        let starts = (0..count).step_by(height).map(|start| start.min(count - height));
-        let bands: Vec<Range<usize>> = starts.map(|start| start..start + height).collect();
+        let bands = member.bands(height);
         let nothing = Range { start: usize::MAX, end: 0 };
         let mut needs: BTreeMap<BufferId, Vec<Range<usize>>> = BTreeMap::new();
         for (index, lines) in bands.iter().enumerate() {

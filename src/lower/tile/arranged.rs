@@ -8,8 +8,7 @@ use std::collections::HashMap;
 use super::{StepInProgress, Tiled, Tiler, share, watch};
 use crate::error::{Context, Result};
 use crate::lower::steps::{
-    Arranged, ArrangedStep, Backend, BandedStep, BufferId, Buffers, Home, PlannedStep, Pointer, Round, RoutineCall,
-    Step, Work,
+    Arranged, ArrangedStep, Backend, BandedStep, BufferId, Buffers, Home, PlannedStep, Round, RoutineCall, Step, Work,
 };
 use crate::matrix::Element;
 
@@ -109,7 +108,10 @@ impl Tiler<'_> {
             let mut calls = Vec::new();
             for piece in pieces {
                 let origin = &step.members[piece.member].origin;
-                let mut of_piece = unrolled(&self.piece(&piece.work, cache_bytes[piece.member]).at(origin)?);
+                let mut of_piece = Vec::new();
+                for round in self.piece(&piece.work, cache_bytes[piece.member]).at(origin)? {
+                    of_piece.extend((0..round.count).flat_map(|iteration| round.iteration(iteration)));
+                }
                 shared.adopt(&mut of_piece, &mut self.buffers);
                 calls.extend(of_piece);
             }
@@ -128,20 +130,6 @@ impl Tiler<'_> {
             banded: step.inner_origins(),
         })
     }
-}
-
-/// Every call that some rounds make, in order.
-fn unrolled(rounds: &[Round]) -> Vec<RoutineCall> {
-    let mut calls = Vec::new();
-    for round in rounds {
-        for iteration in 0..round.count as isize {
-            for call in &round.calls {
-                let moved = |at: &Pointer| Pointer { offset: at.offset + iteration * at.advance, advance: 0, ..*at };
-                calls.push(RoutineCall { routine: call.routine, pointers: call.pointers.iter().map(moved).collect() });
-            }
-        }
-    }
-    calls
 }
 
 impl SharedBuffers {

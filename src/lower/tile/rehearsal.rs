@@ -87,7 +87,7 @@ impl<'a> Rehearser<'a> {
                 used.extend(call.pointers.iter().map(|pointer| buffers.root(pointer.buffer).0));
             }
         }
-        if rehearsal.cycles == 0.0 {
+        if rounds.iter().flat_map(|round| &round.calls).any(|call| call.routine.cycles == 0.0) {
             rehearsal.cycles = guessed_cycles(work, &machine);
         }
         rehearsal.cycles += rehearsal.calls as f64 * machine.costs.call;
