@@ -30,6 +30,8 @@ pub(super) struct GraphExercise {
     pub exercise: Exercise,
     pub operands: Vec<NodeId>,
     pub results: Vec<NodeId>,
+    /// Whether one of its steps runs several operators in bands.
+    pub in_bands: bool,
 }
 
 impl GraphExercise {
@@ -176,12 +178,13 @@ impl<'a> ExercisePlanner<'a> {
             probes: self.probes_before(id, step).collect(),
             draw: self.draw(id, needs_positives),
         };
+        let in_bands = steps.iter().any(|&step| !self.placement.steps[step].banded.is_empty());
         let exercise = Exercise {
             steps: steps.into_iter().collect(),
             operands: operands.iter().map(operand).collect(),
             results: probes.to_vec(),
         };
-        GraphExercise { exercise, operands, results }
+        GraphExercise { exercise, operands, results, in_bands }
     }
 
     /// Searches back from a step's results for the operands to draw.

@@ -97,7 +97,7 @@ fn record(planned: &GraphExercise, graph: &Graph, probes: &[Probe], exercises: u
     let mut sums: Vec<ChannelSums> =
         exercise.results.iter().map(|&probe| ChannelSums::new(&probes[probe], most_groups)).collect();
     let mut coverage = Coverage::new(&exercise, &part, probes, exercises);
-    let mut encloser = Encloser::new(&part, 0.0)?;
+    let mut encloser = Encloser::new(&part, 0.0)?.banded(planned.in_bands);
     let mut round = 0;
     while coverage.wants(round) {
         if let Ok(results) = encloser.enclose(&exercise.draw(&types, round)) {

@@ -136,8 +136,8 @@ impl Witness<'_> {
         let rounding_error = if self.reference.rewritten.fixed_point { LARGEST_ROUNDING_ERROR } else { 0.0 };
         Ok(Hearing {
             witness: self,
-            rewritten: Encloser::new(&self.rewritten, 0.0)?,
-            original: Encloser::new(&self.original, rounding_error)?,
+            rewritten: Encloser::new(&self.rewritten, 0.0)?.banded(self.planned.in_bands),
+            original: Encloser::new(&self.original, rounding_error)?.banded(self.planned.in_bands),
         })
     }
 

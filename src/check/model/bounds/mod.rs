@@ -13,9 +13,11 @@ mod tests;
 
 pub(super) use interval::IntervalBounds;
 
+use super::seeded::drifting_nodes;
 use crate::error::{Context, Error, Result};
 use crate::graph::{Graph, Node, Op, Reduction, Tensor, Unary};
 use interval::rising;
+use sums::Errors;
 
 /// Finds the bounds of one graph's outputs, for one set of inputs after another.
 pub(super) struct Encloser {
@@ -25,12 +27,24 @@ pub(super) struct Encloser {
     weight_sizes: Vec<Option<Tensor>>,
     /// How far off a number may be when it is rounded. Fixed-point arithmetic needs a share of a level.
     rounding_error: f64,
+    errors: Errors,
 }
 
 impl Encloser {
     pub fn new(graph: &Graph, rounding_error: f64) -> Result<Self> {
         let graph = graph.spelled_out()?;
-        Ok(Self { weight_sizes: vec![None; graph.nodes.len()], graph, rounding_error })
+        Ok(Self { weight_sizes: vec![None; graph.nodes.len()], graph, rounding_error, errors: Errors::Worst })
+    }
+
+    /// Allows for the many layers that a graph has if its steps run `in_bands`.
+    ///
+    /// The worst case would grow tenfold with each layer, and soon allow anything. So errors count as independent,
+    /// unless a float is rounded on the way: a rounding that goes the other way is off by its whole radius.
+    pub fn banded(mut self, in_bands: bool) -> Self {
+        if in_bands && self.rounding_error == 0.0 && !drifting_nodes(&self.graph).contains(&true) {
+            self.errors = Errors::Independent;
+        }
+        self
     }
 
     /// The bounds of the outputs for these exact inputs. It fails only if an index may be out of range.
@@ -54,7 +68,7 @@ impl Encloser {
             }
             let has_constant_weights = node.inputs.get(1).is_some_and(|&second| graph.constant(second).is_some());
             let weight_sizes = if has_constant_weights { &mut self.weight_sizes[id] } else { &mut None };
-            results[id] = Some(of_node(node, &operands, weight_sizes).at(&node.origin)?);
+            results[id] = Some(of_node(node, &operands, weight_sizes, self.errors).at(&node.origin)?);
             for &input in &node.inputs {
                 uses_left[input] -= 1;
                 if uses_left[input] == 0 {
@@ -67,7 +81,12 @@ impl Encloser {
 }
 
 /// The bounds of one node's result. A product keeps the sizes of its second operand in `weight_sizes`.
-fn of_node(node: &Node, operands: &[&IntervalBounds], weight_sizes: &mut Option<Tensor>) -> Result<IntervalBounds> {
+fn of_node(
+    node: &Node,
+    operands: &[&IntervalBounds],
+    weight_sizes: &mut Option<Tensor>,
+    errors: Errors,
+) -> Result<IntervalBounds> {
     if node.ty.count() == 0 {
         return Ok(IntervalBounds::point(Tensor::zeros(node.ty.clone())));
     }
@@ -82,7 +101,7 @@ fn of_node(node: &Node, operands: &[&IntervalBounds], weight_sizes: &mut Option<
         Op::Gather(axis) => indices::gather(operands[0], operands[1], axis)?,
         _ => {
             let reals: Vec<IntervalBounds> = operands.iter().map(|operand| operand.as_reals()).collect();
-            of_reals(node, &reals, weight_sizes)?
+            of_reals(node, &reals, weight_sizes, errors)?
         }
     };
     let element = node.ty.element;
@@ -90,13 +109,18 @@ fn of_node(node: &Node, operands: &[&IntervalBounds], weight_sizes: &mut Option<
 }
 
 /// The bounds of a primitive that has no condition or index among its operands, which are all held as floats.
-fn of_reals(node: &Node, operands: &[IntervalBounds], weight_sizes: &mut Option<Tensor>) -> Result<IntervalBounds> {
+fn of_reals(
+    node: &Node,
+    operands: &[IntervalBounds],
+    weight_sizes: &mut Option<Tensor>,
+    errors: Errors,
+) -> Result<IntervalBounds> {
     match (&node.op, operands) {
         (&Op::ArgReduce(reduction, axis), [x]) => indices::extreme(x, reduction, axis),
         (&Op::Unary(function), [x]) => elementwise::unary(function, x),
         (&Op::Binary(function), [a, b]) => elementwise::binary(function, a, b),
         (&Op::Cast(element), [x]) => elementwise::cast(x, element),
-        (Op::MatMul { .. } | Op::Conv { .. }, [a, b]) => sums::of_products(&node.op, a, b, weight_sizes),
+        (Op::MatMul { .. } | Op::Conv { .. }, [a, b]) => sums::of_products(&node.op, a, b, weight_sizes, errors),
         (Op::Reduce(Reduction::Sum, _) | Op::Pool(Reduction::Sum, _) | Op::CumSum(_), [x]) => sums::sum(node, x),
         (Op::Reduce(Reduction::Product, axes), [x]) => sums::product(x, axes),
         (Op::Quantise(_) | Op::Dequantise, _) => Err(Error::internal("a conversion of levels was not spelled out")),

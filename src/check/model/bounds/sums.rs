@@ -23,6 +23,13 @@ pub(super) fn sum(node: &Node, x: &IntervalBounds) -> Result<IntervalBounds> {
     rising(&node.op, &[&x.widened(slack_of_sum(terms))])
 }
 
+/// How the errors of a product's operand are taken to add up.
+#[derive(Clone, Copy, PartialEq)]
+pub(super) enum Errors {
+    Worst,
+    Independent,
+}
+
 /// An operand as the middle of each range, and the most that a number may be off that.
 struct Centred {
     middle: Tensor,
@@ -45,6 +52,22 @@ fn largest_sizes(x: &IntervalBounds) -> Tensor {
     x.mapped(magnitudes).high
 }
 
+/// The radius of a product of `a` by exact weights, if the errors that `a` has already are independent of each other.
+///
+/// They then add up like a random walk. `worst` is the radius if they all go the same way.
+fn independent_radius(op: &Op, a: &IntervalBounds, sizes: &Tensor, slack: f64, worst: Tensor) -> Result<Tensor> {
+    /// The errors of right code are far inside their radii. This factor is a margin on top of that.
+    const SAFETY: f64 = 1.5;
+    let (own, squares) = map_pairs(a.low.clone(), a.high.clone(), |low, high| {
+        let (_, size) = magnitudes(low, high);
+        (slack * size, (SAFETY * (high - low) / 2.0).powi(2))
+    });
+    let squared_weights = Op::Binary(Binary::Mul).apply(&[sizes, sizes])?;
+    let inherited = Op::Unary(Unary::Sqrt).apply(&[&op.apply(&[&squares, &squared_weights])?])?;
+    let likely = Op::Binary(Binary::Add).apply(&[&op.apply(&[&own, sizes])?, &inherited])?;
+    Op::Binary(Binary::Min).apply(&[&worst, &likely])
+}
+
 /// The bounds of a MatMul or a Conv: the product of the middles, give or take that of the radii and the sizes.
 ///
 /// If `b` is exact, `b_sizes` caches its absolute values from one call to the next.
@@ -53,6 +76,7 @@ pub(super) fn of_products(
     a: &IntervalBounds,
     b: &IntervalBounds,
     b_sizes: &mut Option<Tensor>,
+    errors: Errors,
 ) -> Result<IntervalBounds> {
     let terms = op.terms(b.low.shape());
     let slack = if a.is_rounded() { slack_of_products(terms) } else { 0.0 };
@@ -67,7 +91,11 @@ pub(super) fn of_products(
             Some(sizes) => sizes,
             None => b_sizes.insert(Op::Unary(Unary::Abs).apply(&[&b.low])?),
         };
-        Centred { middle: op.apply(&[&left.middle, &b.low])?, radius: op.apply(&[&left.radius, sizes])? }
+        let mut radius = op.apply(&[&left.radius, sizes])?;
+        if errors == Errors::Independent && !a.is_point && a.is_rounded() {
+            radius = independent_radius(op, a, sizes, slack, radius)?;
+        }
+        Centred { middle: op.apply(&[&left.middle, &b.low])?, radius }
     } else {
         // The slack is counted once, in the left operand.
         let left = Centred::new(a, slack);
