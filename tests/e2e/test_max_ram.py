@@ -3,6 +3,7 @@
 import re
 
 import numpy as np
+import onnx
 import pytest
 from harness import manifest, random_weights, refusal, report, snapshot, spc
 from onnx import helper, numpy_helper
@@ -233,3 +234,21 @@ def test_bands_do_not_write_a_state_while_they_read_it(tmp_path):
     frames = random_weights(3, 1, 4, 24, 8)
     start = {"h": np.zeros_like(net.feeds["h"])}
     assert_close(played_in_place(folder, "rv64-128", frames), played(source, frames, {new: "h"}, start))
+
+
+@pytest.mark.parametrize("is_quantised", [False, True])
+def test_verify_finds_one_wrong_weight_in_the_first_layer_of_a_long_group(tmp_path, is_quantised):
+    net, proto = blocks()
+    source = save(tmp_path, proto)
+    if is_quantised:
+        quantise(source, source, "QDQ", [net.feeds])
+    folder = within(source, "rvv", least(source, "rvv"))
+    assert len(manifest(folder)["model"]["steps"][0]["banded"]) >= 5
+    assert report("verify", folder, source)["model"]["largest_error"] < (0.1 if is_quantised else 1e-4)
+
+    proto = onnx.load(source)
+    (tensor,) = [tensor for tensor in proto.graph.initializer if tensor.dims == [16, 3, 3, 3]]
+    weights = numpy_helper.to_array(tensor).copy()
+    weights[5, 1, 1, 1] += weights.dtype.type(weights.max() / 16)
+    tensor.CopyFrom(numpy_helper.from_array(weights, tensor.name))
+    assert b"step 0 " in spc("verify", folder, save(tmp_path, proto, "other.onnx"), status=1).stderr
