@@ -101,6 +101,11 @@ impl TfliteTensor {
         self.shape.len()
     }
 
+    /// The length of an axis, unless a caller chooses it or the converter did not work it out.
+    pub fn stated_length(&self, axis: usize) -> Option<usize> {
+        (!self.free_axes.contains(&axis)).then(|| self.shape[axis])
+    }
+
     /// Whether it has integers that stand for real numbers. Converters leave scales on some tensors of floats too.
     pub fn is_quantised(&self) -> bool {
         !self.levels.scales.is_empty() && self.declared.dtype().is_none_or(|dtype| !dtype.is_float())

@@ -122,7 +122,9 @@ pub(super) fn options_of(operator: &str) -> Option<(u8, &'static [OptionField])>
     const ACTIVATION: OptionField = Byte("activation");
     Some(match operator {
         "CONV_2D" => (1, &[PADDING, STRIDE_W, STRIDE_H, ACTIVATION, DILATION_W, DILATION_H]),
-        "DEPTHWISE_CONV_2D" => (2, &[PADDING, STRIDE_W, STRIDE_H, Unused, ACTIVATION, DILATION_W, DILATION_H]),
+        "DEPTHWISE_CONV_2D" => {
+            (2, &[PADDING, STRIDE_W, STRIDE_H, Integer("depth_multiplier"), ACTIVATION, DILATION_W, DILATION_H])
+        }
         "AVERAGE_POOL_2D" | "MAX_POOL_2D" => {
             (5, &[PADDING, STRIDE_W, STRIDE_H, Integer("filter_w"), Integer("filter_h"), ACTIVATION])
         }

@@ -1,18 +1,16 @@
 //! Walks a TFLite graph, and keeps the wire of each tensor. The rules in `operators` add their work through this.
 
-use std::cell::Cell;
 use std::collections::HashMap;
 
 use super::constants::{self, Constants};
 use super::layout::{AxisOrder, LEAST_IMAGE_RANK};
 use super::levels::levels_of;
-use super::names::{Names, operator_name};
+use super::names::{Names, layer_name, operator_name};
 use super::operators::{self, Call};
 use crate::error::{Context, Result, bail};
 use crate::graph::{Attribute, Length, Network, NetworkBuilder, Operator, Port, Tensor, WireId};
 use crate::io::store::Store;
 use crate::io::tflite::{TfliteGraph, TfliteOperator, TfliteTensor};
-use crate::limits::Limits;
 use crate::matrix::{Declared, Element};
 
 pub(super) struct Imported {
@@ -22,9 +20,6 @@ pub(super) struct Imported {
 
 pub(super) struct Importer<'a> {
     pub graph: &'a TfliteGraph,
-    limits: &'a Limits,
-    /// The memory for constants that the file asks for and does not hold.
-    spent: Cell<u64>,
     pub constants: Constants,
     pub builder: NetworkBuilder,
     pub names: Names,
@@ -38,14 +33,14 @@ pub(super) struct Importer<'a> {
     pub dequantised: HashMap<(usize, WireId), WireId>,
     /// The name of the file's operator that is being imported.
     place: String,
+    /// Its name if it is a layer.
+    layer: String,
 }
 
 impl<'a> Importer<'a> {
-    pub fn new(graph: &'a TfliteGraph, store: Store, limits: &'a Limits) -> Self {
+    pub fn new(graph: &'a TfliteGraph, store: Store) -> Self {
         Self {
             graph,
-            limits,
-            spent: Cell::new(0),
             constants: Constants::new(graph, store),
             builder: NetworkBuilder::default(),
             names: Names::default(),
@@ -54,6 +49,7 @@ impl<'a> Importer<'a> {
             wires: HashMap::new(),
             dequantised: HashMap::new(),
             place: String::new(),
+            layer: String::new(),
         }
     }
 
@@ -98,7 +94,11 @@ impl<'a> Importer<'a> {
         for tensor in operator.inputs.iter().flatten().map(|&index| &tensors[index]) {
             self.require_value(tensor)?;
         }
-        self.place = operator_name(operator.outputs.first().map_or("", |&index| &tensors[index].name));
+        let result_name = operator.outputs.first().map_or("", |&index| &tensors[index].name);
+        let second = operator.inputs.get(1).copied().flatten().map(|index| &tensors[index]);
+        let weights_name = second.filter(|tensor| tensor.data.is_some()).map_or("", |tensor| &tensor.name);
+        self.place = operator_name(result_name);
+        self.layer = layer_name(weights_name, result_name);
         let results = match operators::rule(&operator.kind) {
             Some(rule) => Call::apply_rule(self, operator, rule).or_else(|reason| {
                 // The kind is all that messages say of an unknown operator.
@@ -170,43 +170,29 @@ impl<'a> Importer<'a> {
         Ok(wire)
     }
 
-    /// Whether a caller can choose the length of this axis of some input.
-    pub fn has_free_axis(&self, is_meant: impl Fn(usize) -> bool) -> bool {
-        let inputs = self.graph.inputs.iter().map(|&index| &self.graph.tensors[index]);
-        inputs.flat_map(|input| &input.free_axes).any(|&axis| is_meant(axis))
-    }
-
-    /// Notes memory that a rule is about to take, and fails if that is too much in all.
-    pub fn spend(&self, bytes: u64) -> Result<()> {
-        let spent = self.spent.get() + bytes;
-        self.limits.check_growth("its indices", self.constants.store.files[0].len() as u128, spent.into())?;
-        self.spent.set(spent);
-        Ok(())
-    }
-
     // Adding operators and constants, which are named after the file's operator.
 
     fn helper_name(&mut self, word: &str) -> String {
         self.names.unique(&format!("{}/{word}", self.place))
     }
 
-    fn add_named(&mut self, name: &str, kind: &str, inputs: &[WireId], attributes: Vec<(&str, Attribute)>) -> WireId {
-        let wire_name = self.helper_name(kind);
-        let output = self.builder.wire(&wire_name);
-        let attributes = attributes.into_iter().map(|(key, attribute)| (key.to_owned(), attribute)).collect();
-        let name = if name.is_empty() { &wire_name } else { name };
-        self.builder.add(Operator { attributes, ..Operator::new(name, kind, inputs, output) });
-        output
+    pub fn apply_with(&mut self, kind: &str, inputs: &[WireId], attributes: Vec<(&str, Attribute)>) -> WireId {
+        let name = self.helper_name(kind);
+        self.apply_named(&name, kind, inputs, attributes)
     }
 
     /// Adds the operator that multiplies by weights. Its name is that of their layer.
     pub fn product(&mut self, kind: &str, inputs: &[WireId], attributes: Vec<(&str, Attribute)>) -> WireId {
-        let name = self.layer_names.unique(&self.place);
-        self.add_named(&name, kind, inputs, attributes)
+        let name = self.layer_names.unique(&self.layer);
+        self.apply_named(&name, kind, inputs, attributes)
     }
 
-    pub fn apply_with(&mut self, kind: &str, inputs: &[WireId], attributes: Vec<(&str, Attribute)>) -> WireId {
-        self.add_named("", kind, inputs, attributes)
+    fn apply_named(&mut self, name: &str, kind: &str, inputs: &[WireId], attributes: Vec<(&str, Attribute)>) -> WireId {
+        let wire_name = self.names.unique(&format!("{name}:0"));
+        let output = self.builder.wire(&wire_name);
+        let attributes = attributes.into_iter().map(|(key, attribute)| (key.to_owned(), attribute)).collect();
+        self.builder.add(Operator { attributes, ..Operator::new(name, kind, inputs, output) });
+        output
     }
 
     pub fn apply(&mut self, kind: &str, inputs: &[WireId]) -> WireId {
@@ -233,6 +219,21 @@ impl<'a> Importer<'a> {
 
     pub fn cast(&mut self, x: WireId, element: Element) -> WireId {
         self.apply_with("Cast", &[x], vec![("to", Attribute::integer(Declared::of_element(element).0))])
+    }
+
+    pub fn concatenate(&mut self, parts: &[WireId], axis: i64) -> WireId {
+        self.apply_with("Concat", parts, vec![("axis", Attribute::integer(axis))])
+    }
+
+    /// The length of an axis of `x`, as a list of one. The file may not state it, but lowering finds it.
+    pub fn length(&mut self, x: WireId, axis: i64) -> WireId {
+        self.apply_with("Shape", &[x], vec![("start", Attribute::integer(axis)), ("end", Attribute::integer(axis + 1))])
+    }
+
+    /// Gives `x` the shape that these lists make together.
+    pub fn reshape(&mut self, x: WireId, lengths: &[WireId]) -> WireId {
+        let shape = self.concatenate(lengths, 0);
+        self.apply("Reshape", &[x, shape])
     }
 
     /// The entries of an axis at `indices`.

@@ -98,10 +98,14 @@ impl Importer<'_> {
     }
 
     fn convert(&mut self, kind: &str, x: WireId, tensor: &TfliteTensor) -> Result<WireId> {
-        let Quantisation { scale, zero_point } = levels_of(tensor)?;
-        let scale = self.scalar(Element::F32, scale.into());
-        let zero_point = self.scalar(tensor.declared.element()?, zero_point.into());
-        Ok(self.apply(kind, &[x, scale, zero_point]))
+        Ok(self.apply_levels(kind, x, tensor.declared.element()?, levels_of(tensor)?))
+    }
+
+    /// Adds a QuantizeLinear or a DequantizeLinear, whose levels are of the type `element`.
+    pub fn apply_levels(&mut self, kind: &str, x: WireId, element: Element, levels: Quantisation) -> WireId {
+        let scale = self.scalar(Element::F32, levels.scale.into());
+        let zero_point = self.scalar(element, levels.zero_point.into());
+        self.apply(kind, &[x, scale, zero_point])
     }
 
     /// The real numbers of a tensor that may have a scale for each index of the file's `axis`, with its axes permuted.

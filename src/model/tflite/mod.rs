@@ -26,7 +26,7 @@ pub(super) const OPSET: u64 = 21;
 /// Imports a model, and finds its layers.
 pub(super) fn read(bytes: Bytes, limits: &Limits) -> Result<(StoredModel, ModelNetwork)> {
     let graph = TfliteGraph::read(&bytes, limits)?;
-    let Imported { network, constants } = Importer::new(&graph, Store::of_file(bytes), limits).import()?;
+    let Imported { network, constants } = Importer::new(&graph, Store::of_file(bytes)).import()?;
     let mut found = find_layers(&network, &constants.store, limits)?;
     constants.explain_pins(&mut found.sites);
     found.skipped.extend(constants::of_other_subgraphs(&graph));

@@ -28,9 +28,22 @@ impl Names {
 
 /// What to call the operator that computes a tensor.
 ///
-/// The converter names that tensor after all the operators that it fused, such as `Relu;BiasAdd;Conv2D`. The last of
-/// them is the product.
+/// The converter names a tensor after all the operators that it fused, as in `dense/Relu;dense/BiasAdd;dense/MatMul`.
 pub(super) fn operator_name(tensor_name: &str) -> String {
-    let last = tensor_name.rsplit(';').find(|part| !part.is_empty());
-    last.unwrap_or("tensor").chars().take(LONGEST_NAME).collect()
+    shortened(tensor_name.split(';').find(|part| !part.is_empty()).unwrap_or("tensor"))
+}
+
+/// What to call a layer: the first product that the name of its weights or of its result mentions, if any does.
+pub(super) fn layer_name(weights_name: &str, result_name: &str) -> String {
+    const PRODUCTS: [&str; 5] = ["conv", "depthwise", "separable_conv", "matmul", "einsum"];
+    let is_product = |part: &&str| {
+        let last_word = part.rsplit('/').next().unwrap_or_default().to_ascii_lowercase();
+        PRODUCTS.iter().any(|product| last_word.starts_with(product))
+    };
+    let product = weights_name.split(';').chain(result_name.split(';')).find(is_product);
+    product.map_or_else(|| operator_name(result_name), shortened)
+}
+
+fn shortened(name: &str) -> String {
+    name.chars().take(LONGEST_NAME).collect()
 }

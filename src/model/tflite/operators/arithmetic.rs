@@ -6,9 +6,9 @@ use crate::error::{Result, bail};
 use crate::graph::operators::axis;
 use crate::graph::{Attribute, WireId};
 use crate::io::tflite::TfliteTensor;
-use crate::matrix::Element;
+use crate::matrix::{Element, Quantisation};
 use crate::model::tflite::layout::AxisOrder::{self, ChannelsFirst, File};
-use crate::model::tflite::levels::levels_of;
+use crate::model::tflite::levels::level_range;
 
 /// The order in which two operands meet. An image that has its channels first keeps them so.
 fn common_order(call: &Call<'_, '_>, operands: [&TfliteTensor; 2]) -> Result<AxisOrder> {
@@ -57,9 +57,9 @@ pub fn binary(call: &mut Call<'_, '_>, kind: &str) -> Result<Arranged> {
     call.finish(real, order)
 }
 
-pub fn divide(call: &mut Call<'_, '_>) -> Result<Arranged> {
+pub fn unquantised(call: &mut Call<'_, '_>, kind: &str) -> Result<Arranged> {
     call.unquantised(0)?;
-    binary(call, "Div")
+    binary(call, kind)
 }
 
 pub fn squared_difference(call: &mut Call<'_, '_>) -> Result<Arranged> {
@@ -141,7 +141,7 @@ pub fn index_of(call: &mut Call<'_, '_>, kind: &str) -> Result<Arranged> {
 }
 
 pub fn softmax(call: &mut Call<'_, '_>) -> Result<Arranged> {
-    /// LiteRT writes probabilities in 256ths, whatever the result's scale says, but for a tenth of a percent.
+    /// LiteRT writes probabilities in 256ths from the least level, whatever the result's scale and zero point say.
     const STEPS: f32 = 256.0;
     let x = call.number(0)?;
     require_rank(call.result, x.rank())?;
@@ -149,13 +149,22 @@ pub fn softmax(call: &mut Call<'_, '_>) -> Result<Arranged> {
     if !(beta.is_finite() && beta > 0.0) {
         bail!("found a beta of {beta}");
     }
-    if x.is_quantised() && (levels_of(call.result)?.scale * STEPS - 1.0).abs() > 1e-3 {
-        bail!("its result's scale is not 1/{STEPS}");
-    }
     let mut real = call.real(x, File)?;
     if beta != 1.0 {
         real = call.apply_numbers("Mul", real, Element::F32, &[beta.into()]);
     }
     let shares = call.apply("Softmax", &[real]);
-    call.finish(shares, File)
+    if !x.is_quantised() {
+        return Ok((shares, File));
+    }
+    let element = x.declared.element()?;
+    Ok((
+        call.apply_levels(
+            "QuantizeLinear",
+            shares,
+            element,
+            Quantisation { scale: STEPS.recip(), zero_point: level_range(x)?[0] },
+        ),
+        File,
+    ))
 }

@@ -130,16 +130,6 @@ impl<'a, 'graph> Call<'a, 'graph> {
         Ok(self.cast(wire, Element::I64))
     }
 
-    /// The length of an axis that a caller cannot change.
-    pub fn fixed_length(&self, tensor: &TfliteTensor, axis: usize) -> Result<i64> {
-        // The converter also marks the axes whose lengths it merely did not work out, and then has no length for them.
-        let may_follow_batch = axis == 0 && self.has_free_axis(|_| true);
-        if tensor.free_axes.contains(&axis) || (may_follow_batch && tensor.shape[axis] == 1) {
-            bail!("it needs a fixed length for axis {axis} of `{}`", tensor.name);
-        }
-        Ok(tensor.shape[axis] as i64)
-    }
-
     /// The wire of an operand that the result has the rank of, in the order that it is to be had in.
     pub fn as_it_is(&mut self, tensor: &TfliteTensor) -> Result<Arranged> {
         require_rank(self.result, tensor.rank())?;

@@ -2,7 +2,7 @@
 
 use super::Arranged;
 use super::call::{Call, require_rank};
-use super::tables::{self, HardSwish, Rescaling};
+use super::tables::{self, HardSwish, InverseRoot, Rescaling};
 use crate::error::{Result, bail};
 use crate::graph::Attribute;
 use crate::graph::operators::axis;
@@ -33,7 +33,7 @@ pub fn relu(call: &mut Call<'_, '_>, bounds: Bounds) -> Result<Arranged> {
         let (x, order) = call.as_it_is(call.operand(0)?)?;
         return Ok((call.clamp(x, result, bounds)?, order));
     };
-    let rescaling = Rescaling::new(input, output, (input.scale / output.scale).into())?;
+    let rescaling = Rescaling::new(input, output, 1.0)?;
     let [least, greatest] = bounds.levels(result)?;
     on_levels(call, |level| rescaling.apply(level).clamp(least, greatest))
 }
@@ -43,8 +43,8 @@ pub fn leaky_relu(call: &mut Call<'_, '_>) -> Result<Arranged> {
     let Some([input, output]) = levels(call)? else {
         return on_floats(call, "LeakyRelu", vec![("alpha", Attribute::float(alpha))]);
     };
-    let positive = Rescaling::new(input, output, (input.scale / output.scale).into())?;
-    let negative = Rescaling::new(input, output, (input.scale * alpha / output.scale).into())?;
+    let positive = Rescaling::new(input, output, 1.0)?;
+    let negative = Rescaling::new(input, output, alpha)?;
     on_levels(call, |level| if level < input.zero_point { negative.apply(level) } else { positive.apply(level) })
 }
 
@@ -76,10 +76,30 @@ pub fn gelu(call: &mut Call<'_, '_>) -> Result<Arranged> {
     curve(call, "Gelu", |x| 0.5 * x * (1.0 + libm::tanhf(FRAC_2_SQRT_PI * FRAC_1_SQRT_2 * (x + CUBE * x * x * x))))
 }
 
-/// A function that is these of ONNX's operators, one after another.
-pub fn unquantised(call: &mut Call<'_, '_>, kinds: &[&str]) -> Result<Arranged> {
+pub fn absolute(call: &mut Call<'_, '_>) -> Result<Arranged> {
+    let Some([input, output]) = levels(call)? else { return on_floats(call, "Abs", Vec::new()) };
+    let rescaling = Rescaling::new(input, output, 1.0)?;
+    on_levels(call, |level| rescaling.apply(input.zero_point + (level - input.zero_point).abs()))
+}
+
+pub fn inverse_root(call: &mut Call<'_, '_>) -> Result<Arranged> {
+    let Some([input, output]) = levels(call)? else {
+        let (root, order) = on_floats(call, "Sqrt", Vec::new())?;
+        return Ok((call.apply("Reciprocal", &[root]), order));
+    };
+    let function = InverseRoot::new(input, output)?;
+    on_levels(call, |level| function.apply(level))
+}
+
+pub fn square(call: &mut Call<'_, '_>) -> Result<Arranged> {
     let (x, order) = call.as_it_is(call.unquantised(0)?)?;
-    Ok((kinds.iter().fold(x, |x, kind| call.apply(kind, &[x])), order))
+    Ok((call.apply("Mul", &[x, x]), order))
+}
+
+/// A function that is ONNX's operator `kind`, and that spc has no table for.
+pub fn unquantised(call: &mut Call<'_, '_>, kind: &str) -> Result<Arranged> {
+    call.unquantised(0)?;
+    on_floats(call, kind, Vec::new())
 }
 
 pub fn cast(call: &mut Call<'_, '_>) -> Result<Arranged> {
@@ -97,7 +117,7 @@ pub fn quantise(call: &mut Call<'_, '_>) -> Result<Arranged> {
         return call.finish(real, order);
     }
     let input = levels_of(x)?;
-    let rescaling = Rescaling::new(input, output, f64::from(input.scale) / f64::from(output.scale))?;
+    let rescaling = Rescaling::new(input, output, 1.0)?;
     on_levels(call, |level| rescaling.apply(level))
 }
 

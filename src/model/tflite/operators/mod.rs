@@ -3,6 +3,7 @@
 //! A rule for quantised tensors gives exactly the levels of LiteRT's reference kernel, or else fails.
 
 mod arithmetic;
+mod blocks;
 mod call;
 mod functions;
 mod products;
@@ -40,7 +41,8 @@ pub(super) fn rule(kind: &str) -> Option<Rule> {
         "ADD" => One(|call| arithmetic::binary(call, "Add")),
         "SUB" => One(|call| arithmetic::binary(call, "Sub")),
         "MUL" => One(|call| arithmetic::binary(call, "Mul")),
-        "DIV" => One(arithmetic::divide),
+        "DIV" => One(|call| arithmetic::unquantised(call, "Div")),
+        "POW" => One(|call| arithmetic::unquantised(call, "Pow")),
         "SQUARED_DIFFERENCE" => One(arithmetic::squared_difference),
         "MAXIMUM" => One(|call| arithmetic::extreme(call, "Max")),
         "MINIMUM" => One(|call| arithmetic::extreme(call, "Min")),
@@ -65,11 +67,16 @@ pub(super) fn rule(kind: &str) -> Option<Rule> {
         "ELU" => One(|call| functions::curve(call, "Elu", |x| if x < 0.0 { libm::expm1f(x) } else { x })),
         "EXP" => One(|call| functions::curve(call, "Exp", libm::expf)),
         "GELU" => One(functions::gelu),
-        "ABS" => One(|call| functions::unquantised(call, &["Abs"])),
-        "NEG" => One(|call| functions::unquantised(call, &["Neg"])),
-        "LOG" => One(|call| functions::unquantised(call, &["Log"])),
-        "SQRT" => One(|call| functions::unquantised(call, &["Sqrt"])),
-        "RSQRT" => One(|call| functions::unquantised(call, &["Sqrt", "Reciprocal"])),
+        "ABS" => One(functions::absolute),
+        "RSQRT" => One(functions::inverse_root),
+        "SQUARE" => One(functions::square),
+        "NEG" => One(|call| functions::unquantised(call, "Neg")),
+        "LOG" => One(|call| functions::unquantised(call, "Log")),
+        "SQRT" => One(|call| functions::unquantised(call, "Sqrt")),
+        "FLOOR" => One(|call| functions::unquantised(call, "Floor")),
+        "ROUND" => One(|call| functions::unquantised(call, "Round")),
+        "SIN" => One(|call| functions::unquantised(call, "Sin")),
+        "COS" => One(|call| functions::unquantised(call, "Cos")),
         "CAST" => One(functions::cast),
         "QUANTIZE" => One(functions::quantise),
         "DEQUANTIZE" => One(functions::dequantise),
@@ -84,8 +91,8 @@ pub(super) fn rule(kind: &str) -> Option<Rule> {
         "TILE" => One(shapes::tile),
         "DEPTH_TO_SPACE" => One(|call| shapes::move_blocks(call, "DepthToSpace")),
         "SPACE_TO_DEPTH" => One(|call| shapes::move_blocks(call, "SpaceToDepth")),
-        "SPACE_TO_BATCH_ND" => One(shapes::space_to_batch),
-        "BATCH_TO_SPACE_ND" => One(shapes::batch_to_space),
+        "SPACE_TO_BATCH_ND" => One(blocks::space_to_batch),
+        "BATCH_TO_SPACE_ND" => One(blocks::batch_to_space),
         "PAD" | "PADV2" => One(slices::pad),
         "MIRROR_PAD" => One(slices::mirror_pad),
         "SLICE" => One(slices::slice),

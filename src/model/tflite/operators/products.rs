@@ -21,17 +21,19 @@ pub fn convolution(call: &mut Call<'_, '_>) -> Result<Arranged> {
     let x = image(call, 0)?;
     let filter = weights(call, x, IMAGE_RANK)?;
     let inputs = filter.shape[CHANNELS];
-    if inputs == 0 || !x.shape[CHANNELS].is_multiple_of(inputs) {
+    let channels = x.stated_length(CHANNELS).unwrap_or(inputs);
+    if inputs == 0 || !channels.is_multiple_of(inputs) {
         bail!("a filter of {:?} does not suit {:?}", filter.shape, x.shape);
     }
-    convolve(call, x.shape[CHANNELS] / inputs, 0, &KEEPING_FIRST)
+    convolve(call, channels / inputs, 0, &KEEPING_FIRST)
 }
 
-/// The filter's shape says how many outputs each channel has. LiteRT too ignores the option that repeats it.
+/// As in LiteRT, the shapes say how many outputs each channel has. The option that repeats it is often wrong.
 pub fn depthwise(call: &mut Call<'_, '_>) -> Result<Arranged> {
     let x = image(call, 0)?;
-    weights(call, x, IMAGE_RANK)?;
-    convolve(call, x.shape[CHANNELS], CHANNELS, &LAST_FIRST)
+    let outputs = weights(call, x, IMAGE_RANK)?.shape[CHANNELS];
+    let by_option = outputs / call.operator.integer("depth_multiplier").max(1) as usize;
+    convolve(call, x.stated_length(CHANNELS).unwrap_or(by_option), CHANNELS, &LAST_FIRST)
 }
 
 /// A Conv whose filter has its outputs along `output_axis`, and takes ONNX's order by `permutation`.
@@ -52,17 +54,25 @@ pub fn transposed_convolution(call: &mut Call<'_, '_>) -> Result<Arranged> {
     let x = image(call, 2)?;
     let filter = weights(call, x, IMAGE_RANK)?;
     let strides = height_and_width(call, "stride")?;
+    let is_padded = is_padded(call)?;
     let stated = call.counted(0, IMAGE_RANK).ok();
     let mut pads = [0; 4];
     let mut extra = [0; 2];
     for (index, stride) in strides.into_iter().enumerate() {
         let axis = index + 1;
         let taps = filter.shape[axis] as i64;
-        let length = stated.as_ref().map_or_else(|| call.fixed_length(call.result, axis), |shape| Ok(shape[axis]))?;
+        let outputs =
+            stated.as_ref().map(|shape| shape[axis]).or(call.result.stated_length(axis).map(|length| length as i64));
+        // How far the result reaches past a stride for each input. Where the file does not say, it is as Keras has it.
+        let surplus = match (x.stated_length(axis), outputs) {
+            (Some(inputs), Some(outputs)) => outputs - inputs as i64 * stride,
+            _ if is_padded => 0,
+            _ => (taps - stride).max(0),
+        };
         // The padding is that of the convolution which would take the result back to the image.
-        let last_start = (length - if is_padded(call)? { 1 } else { taps }) / stride * stride;
-        let before = (last_start + taps - length).max(0) / 2;
-        let after = (call.fixed_length(x, axis)? - 1) * stride + taps - before - length;
+        let last_start = (surplus - if is_padded { 1 } else { taps }).div_euclid(stride) * stride;
+        let before = (last_start + taps - surplus).max(0) / 2;
+        let after = taps - stride - before - surplus;
         pads[index] = before;
         pads[2 + index] = after.max(0);
         extra[index] = (-after).max(0);
@@ -72,7 +82,11 @@ pub fn transposed_convolution(call: &mut Call<'_, '_>) -> Result<Arranged> {
     let mut operands = vec![call.real(x, ChannelsFirst)?, call.real_weights(filter, 0, &LAST_FIRST)?];
     operands.extend(bias(call, 3, x, filter.shape[0])?);
     let sums = call.product("ConvTranspose", &operands, attributes);
-    call.finish(sums, ChannelsFirst)
+    let (y, _) = call.finish(sums, ChannelsFirst)?;
+    // This changes nothing, but it fails if the height and the width are not those that the operator asks for.
+    let shape = call.lengths(0)?;
+    let lengths = [call.length(y, 0), call.pick(shape, 0, &[3, 1, 2])];
+    Ok((call.reshape(y, &lengths), ChannelsFirst))
 }
 
 /// It takes its input as rows of the weights' length, whatever its shape.
@@ -84,7 +98,7 @@ pub fn fully_connected(call: &mut Call<'_, '_>) -> Result<Arranged> {
     }
     let outputs = matrix.shape[0];
     let inputs = matrix.shape[1];
-    let is_matrix = x.rank() == 2 && x.shape[1] == inputs;
+    let is_matrix = x.rank() == 2 && x.stated_length(1) == Some(inputs);
     let keeps_axes = call.operator.flag("keep_num_dims");
     require_rank(call.result, if keeps_axes { x.rank() } else { 2 })?;
     let whole = call.wire(x, File)?;
@@ -103,8 +117,7 @@ pub fn fully_connected(call: &mut Call<'_, '_>) -> Result<Arranged> {
     }
     let leading = call.apply_with("Shape", &[whole], vec![("end", Attribute::integer(-1))]);
     let last = call.list(&[outputs as i64]);
-    let shape = call.apply_with("Concat", &[leading, last], vec![("axis", Attribute::integer(0))]);
-    Ok((call.apply("Reshape", &[y, shape]), File))
+    Ok((call.reshape(y, &[leading, last]), File))
 }
 
 pub fn batch_matmul(call: &mut Call<'_, '_>) -> Result<Arranged> {

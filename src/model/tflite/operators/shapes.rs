@@ -2,14 +2,12 @@
 
 use super::Arranged;
 use super::call::{Call, require_rank};
-use super::slices::pad_with_zeros;
 use crate::error::{Result, bail};
+use crate::graph::Attribute;
 use crate::graph::operators::{axes, axis};
-use crate::graph::{Attribute, WireId};
 use crate::io::tflite::TfliteTensor;
 use crate::matrix::Element;
 use crate::model::tflite::layout::AxisOrder::{ChannelsFirst, File};
-use crate::model::tflite::layout::LEAST_IMAGE_RANK;
 use crate::model::tflite::levels::levels_of;
 
 /// The length in a shape that stands for whatever is left.
@@ -36,19 +34,19 @@ pub fn reshape(call: &mut Call<'_, '_>) -> Result<Arranged> {
     if shape.contains(&0) {
         bail!("found the empty shape {shape:?}");
     }
-    let order = if keeps_batch_and_channels(call, x, &shape) { call.order_of(x) } else { File };
+    let order = if keeps_batch_and_channels(x, &shape) { call.order_of(x) } else { File };
     let elements = call.wire(x, order)?;
     Ok((call.apply_lists("Reshape", elements, &[&order.arranged(shape)]), order))
 }
 
 /// Whether giving `x` this shape changes only the axes between its first and its last, whatever the batch.
-fn keeps_batch_and_channels(call: &Call<'_, '_>, x: &TfliteTensor, shape: &[i64]) -> bool {
+fn keeps_batch_and_channels(x: &TfliteTensor, shape: &[i64]) -> bool {
     let (&[_, ref old_sizes @ .., old_channels], &[_, ref sizes @ .., channels]) = (&x.shape[..], shape) else {
         return false;
     };
     let old_area: f64 = old_sizes.iter().map(|&size| size as f64).product();
     let area: f64 = sizes.iter().map(|&size| size as f64).product();
-    let is_stated = !sizes.contains(&INFERRED) && !call.has_free_axis(|axis| axis > 0);
+    let is_stated = !sizes.contains(&INFERRED) && x.free_axes.iter().all(|&axis| axis == 0);
     is_stated && area == old_area && channels == old_channels as i64
 }
 
@@ -56,6 +54,9 @@ pub fn squeeze(call: &mut Call<'_, '_>) -> Result<Arranged> {
     let x = call.alike(0)?;
     let mut removed = axes(&call.operator.list("squeeze_dims"), x.rank())?;
     if removed.is_empty() {
+        if x.free_axes.iter().any(|&axis| axis > 0) {
+            bail!("it lists no axes, and the lengths of `{}` are not stated", x.name);
+        }
         removed = (0..x.rank()).filter(|&axis| x.shape[axis] == 1).collect();
     }
     require_rank(call.result, x.rank() - removed.len())?;
@@ -113,10 +114,6 @@ fn parts<'graph>(call: &Call<'_, 'graph>, rank: usize) -> Result<Vec<&'graph Tfl
     Ok(parts)
 }
 
-fn join(call: &mut Call<'_, '_>, parts: &[WireId], position: i64) -> WireId {
-    call.apply_with("Concat", parts, vec![("axis", Attribute::integer(position))])
-}
-
 pub fn concatenate(call: &mut Call<'_, '_>) -> Result<Arranged> {
     let rank = call.result.rank();
     let along = axis(call.operator.integer("axis"), rank)?;
@@ -126,7 +123,7 @@ pub fn concatenate(call: &mut Call<'_, '_>) -> Result<Arranged> {
     let parts = parts(call, rank)?;
     let order = if parts.iter().any(|part| call.order_of(part) == ChannelsFirst) { ChannelsFirst } else { File };
     let wires = parts.iter().map(|part| call.wire(part, order)).collect::<Result<Vec<_>>>()?;
-    Ok((join(call, &wires, order.position(along, rank)), order))
+    Ok((call.concatenate(&wires, order.position(along, rank)), order))
 }
 
 pub fn pack(call: &mut Call<'_, '_>) -> Result<Arranged> {
@@ -137,7 +134,7 @@ pub fn pack(call: &mut Call<'_, '_>) -> Result<Arranged> {
         let elements = call.wire(part, File)?;
         wires.push(call.apply_lists("Unsqueeze", elements, &[&[along]]));
     }
-    Ok((join(call, &wires, along), File))
+    Ok((call.concatenate(&wires, along), File))
 }
 
 pub fn tile(call: &mut Call<'_, '_>) -> Result<Arranged> {
@@ -155,74 +152,4 @@ pub fn move_blocks(call: &mut Call<'_, '_>, kind: &str) -> Result<Arranged> {
     let image = call.wire(x, ChannelsFirst)?;
     let attributes = vec![("blocksize", Attribute::integer(call.operator.integer("block_size")))];
     Ok((call.apply_with(kind, &[image], attributes), ChannelsFirst))
-}
-
-/// How SPACE_TO_BATCH_ND and its inverse divide an image. The converter makes a dilated convolution with them.
-struct Blocks {
-    /// For each axis of the image but its first and its last: its length, and that of a block along it.
-    lengths: Vec<i64>,
-    sizes: Vec<i64>,
-    /// What is padded or cropped before and after each of those axes.
-    margins: Vec<[i64; 2]>,
-    channels: i64,
-}
-
-impl Blocks {
-    fn of(call: &Call<'_, '_>, x: &TfliteTensor) -> Result<Self> {
-        require_rank(x, x.rank().max(LEAST_IMAGE_RANK))?;
-        require_rank(call.result, x.rank())?;
-        let last = x.rank() - 1;
-        let sizes = call.counted(1, last - 1)?;
-        let margins = call.counted(2, 2 * sizes.len())?;
-        if sizes.iter().any(|&size| size < 1) || margins.iter().any(|&margin| margin < 0) {
-            bail!("found blocks of {sizes:?} and margins of {margins:?}");
-        }
-        let lengths = (1..last).map(|axis| call.fixed_length(x, axis)).collect::<Result<_>>()?;
-        Ok(Self { lengths, sizes, margins: margins.as_chunks().0.to_vec(), channels: call.fixed_length(x, last)? })
-    }
-}
-
-/// Splits the axes of `x` as `split` says, permutes them, and merges them into `shape`.
-fn regroup(call: &mut Call<'_, '_>, x: WireId, split: &[i64], permutation: &[i64], shape: &[i64]) -> WireId {
-    let apart = call.apply_lists("Reshape", x, &[split]);
-    let permuted = call.transpose(apart, permutation);
-    call.apply_lists("Reshape", permuted, &[shape])
-}
-
-/// Takes `[batch, channels, (position, phase)...]` to `[(phase..., batch), channels, position...]`.
-pub fn space_to_batch(call: &mut Call<'_, '_>) -> Result<Arranged> {
-    let x = call.alike(0)?;
-    let Blocks { lengths, sizes, margins, channels } = Blocks::of(call, x)?;
-    let mut split = vec![INFERRED, channels];
-    let mut shape = split.clone();
-    for ((length, &size), [before, after]) in lengths.iter().zip(&sizes).zip(&margins) {
-        let padded = before + length + after;
-        if padded % size != 0 {
-            bail!("blocks of {size} do not divide {padded}");
-        }
-        split.extend([padded / size, size]);
-        shape.push(padded / size);
-    }
-    let positions = (2..split.len() as i64).step_by(2);
-    let permutation: Vec<i64> = positions.clone().map(|axis| axis + 1).chain([0, 1]).chain(positions).collect();
-    let image = call.wire(x, ChannelsFirst)?;
-    let padded = pad_with_zeros(call, image, &[&[[0; 2]; 2], &margins[..]].concat())?;
-    Ok((regroup(call, padded, &split, &permutation, &shape), ChannelsFirst))
-}
-
-/// Takes `[(phase..., batch), channels, position...]` to `[batch, channels, (position, phase)...]`.
-pub fn batch_to_space(call: &mut Call<'_, '_>) -> Result<Arranged> {
-    let x = call.alike(0)?;
-    let Blocks { lengths, sizes, margins, channels } = Blocks::of(call, x)?;
-    let count = sizes.len() as i64;
-    let split = [&sizes[..], &[INFERRED, channels], &lengths].concat();
-    let mut permutation = vec![count, count + 1];
-    permutation.extend((0..count).flat_map(|axis| [count + 2 + axis, axis]));
-    let merged: Vec<i64> = lengths.iter().zip(&sizes).map(|(length, size)| length * size).collect();
-    let image = call.wire(x, ChannelsFirst)?;
-    let whole = regroup(call, image, &split, &permutation, &[&[INFERRED, channels], &merged[..]].concat());
-    let starts: Vec<i64> = margins.iter().map(|[before, _]| *before).collect();
-    let ends: Vec<i64> = margins.iter().zip(&merged).map(|([_, after], length)| (length - after).max(0)).collect();
-    let cropped: Vec<i64> = (2..2 + count).collect();
-    Ok((call.apply_lists("Slice", whole, &[&starts, &ends, &cropped]), ChannelsFirst))
 }

@@ -10,7 +10,7 @@ use crate::model::tflite::layout::AxisOrder::{self, File};
 use crate::model::tflite::levels::levels_of;
 
 /// ONNX's Slice holds its ends within the axis, so these stand for the ends of any axis.
-const PAST_LAST: i64 = i64::MAX;
+pub(super) const PAST_LAST: i64 = i64::MAX;
 const BEFORE_FIRST: i64 = i64::MIN;
 
 /// What the second input says to add before and after each axis, in this order.
@@ -55,9 +55,12 @@ pub fn mirror_pad(call: &mut Call<'_, '_>) -> Result<Arranged> {
     let (mut padded, order) = call.as_it_is(x)?;
     // The symmetric form repeats the entry at the edge, and the other starts beside it.
     let skipped = i64::from(!call.operator.flag("is_symmetric"));
-    for (position, [before, after]) in (0..).zip(margins(call, x, order)?) {
-        if before.max(after) + skipped > order.arranged(x.shape.clone())[position as usize] as i64 && before + after > 0
-        {
+    let lengths = order.arranged((0..x.rank()).map(|axis| x.stated_length(axis)).collect());
+    for ((position, [before, after]), length) in (0..).zip(margins(call, x, order)?).zip(lengths) {
+        if before + after == 0 {
+            continue;
+        }
+        if length.is_some_and(|length| before.max(after) + skipped > length as i64) {
             bail!("its padding is wider than what it mirrors");
         }
         let mut parts = vec![padded];
@@ -69,9 +72,7 @@ pub fn mirror_pad(call: &mut Call<'_, '_>) -> Result<Arranged> {
             let start = -1 - skipped;
             parts.push(call.apply_lists("Slice", padded, &[&[start], &[start - after], &[position], &[-1]]));
         }
-        if parts.len() > 1 {
-            padded = call.apply_with("Concat", &parts, vec![("axis", Attribute::integer(position))]);
-        }
+        padded = call.concatenate(&parts, position);
     }
     Ok((padded, order))
 }
@@ -178,8 +179,8 @@ pub fn gather(call: &mut Call<'_, '_>) -> Result<Arranged> {
 
 /// Cuts `x` along an axis into parts of these sizes, which must fill it.
 fn split(call: &mut Call<'_, '_>, x: &TfliteTensor, along: usize, sizes: &[i64]) -> Result<Vec<Arranged>> {
-    if sizes.iter().any(|&size| size < 0) || sizes.iter().sum::<i64>() != call.fixed_length(x, along)? {
-        bail!("its parts do not fill axis {along} of {:?}", x.shape);
+    if sizes.iter().any(|&size| size < 0) || x.stated_length(along) != Some(sizes.iter().sum::<i64>() as usize) {
+        bail!("its parts do not fill a stated length of axis {along}");
     }
     let (elements, order) = call.as_it_is(x)?;
     let position = order.position(along, x.rank());
@@ -217,7 +218,7 @@ pub fn unpack(call: &mut Call<'_, '_>) -> Result<Vec<Arranged>> {
     let along = axis(call.operator.integer("axis"), x.rank())?;
     require_rank(call.result, x.rank() - 1)?;
     let count = call.operator.outputs.len() as i64;
-    if count != call.fixed_length(x, along)? {
+    if x.stated_length(along).is_some_and(|length| length as i64 != count) {
         bail!("found {count} results for axis {along} of {:?}", x.shape);
     }
     let elements = call.wire(x, File)?;

@@ -2,7 +2,7 @@
 
 use super::call::Call;
 use crate::error::{Result, bail};
-use crate::graph::{Tensor, WireId};
+use crate::graph::{FRACTION_BITS, Multiplier, Tensor, WireId, fraction_product, rounding_shift};
 use crate::io::tflite::TfliteTensor;
 use crate::matrix::{Element, Quantisation};
 use crate::model::tflite::levels::level_range;
@@ -42,70 +42,87 @@ pub fn look_up(
     Ok(call.apply("Gather", &[table, indices]))
 }
 
-/// A real factor as LiteRT holds it: `mantissa / 2^31 * 2^exponent`.
-#[derive(Clone, Copy)]
-struct Factor {
-    mantissa: i64,
-    exponent: i32,
-}
-
-impl Factor {
-    /// The bits of a mantissa after its sign.
-    const BITS: i32 = 31;
-    /// LiteRT multiplies a level of nine bits by 2^exponent in 32 bits, which must not overflow.
-    const LARGEST_EXPONENT: i32 = 22;
-
-    fn new(real: f64) -> Result<Self> {
-        let (fraction, mut exponent) = libm::frexp(real);
-        let mut mantissa = libm::ldexp(fraction, Self::BITS).round() as i64;
-        if mantissa == 1 << Self::BITS {
-            mantissa /= 2;
-            exponent += 1;
-        }
-        if !real.is_finite() || exponent > Self::LARGEST_EXPONENT {
-            bail!("it rescales by {real}");
-        }
-        Ok(if exponent < -Self::BITS { Self { mantissa: 0, exponent: 0 } } else { Self { mantissa, exponent } })
-    }
-
-    /// The same factor with a mantissa of 15 bits.
-    fn narrowed(self) -> Self {
-        Self { mantissa: divide_ties_up(self.mantissa, Self::BITS - SHORT_BITS).min(i16::MAX.into()), ..self }
-    }
-}
-
 /// The bits of an i16 after its sign.
 const SHORT_BITS: i32 = 15;
 
-/// `x / 2^bits`, with ties rounded up.
-fn divide_ties_up(x: i64, bits: i32) -> i64 {
-    (x + (1 << bits >> 1)) >> bits
+fn multiplier(real: f64) -> Result<Multiplier> {
+    /// LiteRT multiplies a level of nine bits by 2^exponent in 32 bits, and past this that may overflow.
+    const LARGEST_EXPONENT: i32 = 22;
+    if !real.is_finite() || Multiplier::of(real).exponent > LARGEST_EXPONENT {
+        bail!("it rescales by {real}");
+    }
+    Ok(Multiplier::of(real))
 }
 
-/// `x / 2^bits`, with ties rounded away from zero.
-fn divide_ties_away(x: i64, bits: i32) -> i64 {
-    x.signum() * divide_ties_up(x.abs(), bits)
+/// A multiplier whose fraction has only the precision of an i16.
+fn short_multiplier(real: f32) -> Result<Multiplier> {
+    const DROPPED: i32 = FRACTION_BITS - SHORT_BITS;
+    let Multiplier { fraction, exponent } = multiplier(real.into())?;
+    Ok(Multiplier { fraction: rounding_shift(fraction, DROPPED).min(i16::MAX.into()) << DROPPED, exponent })
 }
 
-/// Takes levels to others, by a factor that is applied with two roundings.
+/// Takes levels to those of another scale and zero point.
 pub struct Rescaling {
     input_zero_point: i32,
     output_zero_point: i32,
-    factor: Factor,
+    factor: Multiplier,
 }
 
 impl Rescaling {
-    /// LiteRT works out some factors in f32 and others in f64, so the caller does that.
-    pub fn new(input: Quantisation, output: Quantisation, factor: f64) -> Result<Self> {
-        let factor = Factor::new(factor)?;
+    /// What multiplies the real numbers by `slope`.
+    pub fn new(input: Quantisation, output: Quantisation, slope: f32) -> Result<Self> {
+        let factor = multiplier(f64::from(input.scale) * f64::from(slope) / f64::from(output.scale))?;
         Ok(Self { input_zero_point: input.zero_point, output_zero_point: output.zero_point, factor })
     }
 
     pub fn apply(&self, level: i32) -> i32 {
-        let Factor { mantissa, exponent } = self.factor;
-        let raised = i64::from(level - self.input_zero_point) << exponent.max(0);
-        let product = divide_ties_up(raised * mantissa, Factor::BITS);
-        divide_ties_away(product, (-exponent).max(0)) as i32 + self.output_zero_point
+        self.factor.apply((level - self.input_zero_point).into()) as i32 + self.output_zero_point
+    }
+}
+
+/// `1 / sqrt(x)`, which LiteRT finds by Newton's method.
+pub struct InverseRoot(Rescaling);
+
+impl InverseRoot {
+    /// The bits after the point in the inverse root of a level.
+    const FRACTION: i32 = 20;
+
+    pub fn new(input: Quantisation, output: Quantisation) -> Result<Self> {
+        let mut factor = multiplier((f64::from(input.scale).sqrt() * f64::from(output.scale)).recip())?;
+        factor.exponent -= Self::FRACTION;
+        Ok(Self(Rescaling { input_zero_point: input.zero_point, output_zero_point: output.zero_point, factor }))
+    }
+
+    /// Zero gives the greatest level. So does a negative number, on which LiteRT fails.
+    pub fn apply(&self, level: i32) -> i32 {
+        let root = match level - self.0.input_zero_point {
+            ..=0 => return i32::MAX,
+            1 => 1 << Self::FRACTION,
+            steps => Self::of_integer(steps),
+        };
+        self.0.factor.apply(root) as i32 + self.0.output_zero_point
+    }
+
+    fn of_integer(x: i32) -> i64 {
+        /// The iterates have three bits before the point.
+        const WHOLE_BITS: i32 = 3;
+        const ONE: i64 = 1 << (FRACTION_BITS - WHOLE_BITS);
+        const ITERATIONS: usize = 5;
+        /// The power of two by which the result is still too large, if x needs no doubling.
+        const EXCESS: i32 = 11;
+        let raised = |a: i64, bits: i32| (a << bits).clamp(i32::MIN.into(), i32::MAX.into());
+        // Each doubling of the root takes x nearer to the range from 2^27 to 2^29, where the method starts well.
+        let doublings = (x.leading_zeros() as i32 - 1) / 2 - 1;
+        let half = i64::from(x) << (2 * doublings) >> 2;
+        let mut root = ONE;
+        for _ in 0..ITERATIONS {
+            let cube = raised(fraction_product(fraction_product(root, root), root), 2 * WHOLE_BITS);
+            root = raised(fraction_product(3 * ONE / 2, root) - fraction_product(half, cube), WHOLE_BITS);
+        }
+        let root_of_half = libm::ldexp(std::f64::consts::FRAC_1_SQRT_2, FRACTION_BITS).round() as i64;
+        let exponent = doublings - EXCESS;
+        let fraction = fraction_product(root, root_of_half) << exponent.max(0);
+        Multiplier { fraction, exponent: exponent.min(0) + Self::FRACTION }.apply(1)
     }
 }
 
@@ -114,9 +131,9 @@ pub struct HardSwish {
     input_zero_point: i32,
     output_zero_point: i32,
     /// What takes the input to the output's scale.
-    to_output: Factor,
+    to_output: Multiplier,
     /// What takes the input to a scale on which 3 is the end of an i16's range.
-    to_gate: Factor,
+    to_gate: Multiplier,
 }
 
 impl HardSwish {
@@ -127,8 +144,8 @@ impl HardSwish {
 
     pub fn new(input: Quantisation, output: Quantisation) -> Result<Self> {
         let fine_scale = input.scale / (1 << Self::HEADROOM) as f32;
-        let to_output = Factor::new((fine_scale / output.scale).into())?.narrowed();
-        let to_gate = Factor::new((fine_scale / Self::GATE_SCALE).into())?.narrowed();
+        let to_output = short_multiplier(fine_scale / output.scale)?;
+        let to_gate = short_multiplier(fine_scale / Self::GATE_SCALE)?;
         if to_output.exponent > 0 {
             bail!("its result's scale is too fine for its input's");
         }
@@ -138,14 +155,14 @@ impl HardSwish {
     pub fn apply(&self, level: i32) -> i32 {
         let saturate = |x: i64| x.clamp(i16::MIN.into(), i16::MAX.into());
         let x = i64::from(level - self.input_zero_point) << Self::HEADROOM;
-        let Factor { mantissa, exponent } = self.to_gate;
+        let Multiplier { fraction, exponent } = self.to_gate;
         // The last doubling comes after the product, so that what saturated before it still does.
         let raised = saturate(x << (exponent - 1).max(0));
-        let product = divide_ties_up(raised * mantissa, SHORT_BITS);
-        let signed_gate = if exponent > 0 { saturate(2 * product) } else { divide_ties_away(product, -exponent) };
+        let product = fraction_product(raised, fraction);
+        let signed_gate = if exponent > 0 { saturate(2 * product) } else { rounding_shift(product, -exponent) };
         let gate = (signed_gate + (1 << SHORT_BITS)) >> 1;
-        let scaled = divide_ties_up(x * self.to_output.mantissa, SHORT_BITS);
+        let scaled = fraction_product(x, self.to_output.fraction);
         let gated = gate * scaled / (1 << SHORT_BITS);
-        divide_ties_away(gated, -self.to_output.exponent) as i32 + self.output_zero_point
+        rounding_shift(gated, -self.to_output.exponent) as i32 + self.output_zero_point
     }
 }
