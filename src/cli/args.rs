@@ -75,7 +75,7 @@ Examples:
   spc compile --nm 2:4 --target rvv --cpu spacemit-x60 model.onnx -o build/
   spc compile --target mse --tile 16 pruned.mtx")]
     Compile(CompileArgs),
-    /// Run a build folder in the simulator and count what its code does, or evaluate an ONNX model
+    /// Run a build folder in the simulator and count what its code does, or evaluate an ONNX or TFLite model
     #[command(after_help = "\
 Examples:
   spc run model.onnx --input in.npz -o out.npz

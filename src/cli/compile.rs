@@ -27,7 +27,7 @@ pub struct CompileArgs {
 #[derive(Args)]
 #[command(next_help_heading = "Whole models")]
 struct WholeModelArgs {
-    /// Compile every operator of an ONNX model, to the one function spc_model
+    /// Compile every operator of an ONNX or TFLite model, to the one function spc_model
     #[arg(long)]
     whole_model: bool,
     /// Fix a free dimension, or a whole input as in image=1x3x224x224 [default: 1 for a free first axis]

@@ -16,7 +16,7 @@ Examples:
   spc eval --eval photos/ --image-mean 0.5 --image-std 0.5 model.onnx
   spc eval --eval text.txt pruned/")]
 pub struct EvalArgs {
-    /// An ONNX model, or a Hugging Face folder
+    /// An ONNX or TFLite model, or a Hugging Face folder
     #[arg(value_name = "MODEL")]
     model: PathBuf,
     /// The samples: a .npz file of the model's inputs, with an array `labels` for top-1, a folder of images, or a file of text

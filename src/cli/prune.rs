@@ -18,6 +18,7 @@ const CONFIG: &str = "spc.toml";
 #[command(after_help = "\
 Examples:
   spc prune --nm 2:4 model.onnx -o pruned.onnx
+  spc prune --nm 2:4 model.tflite -o pruned.tflite
   spc prune --nm 2:4 --permute --calibration samples.npz model.onnx -o pruned.onnx
   spc prune --keep-macs 0.5 --recover --calibration samples.npz model.onnx -o pruned.onnx
   spc prune --max-drop 1 --target rvv --calibration samples.npz model.onnx -o pruned.onnx

@@ -15,7 +15,7 @@ const GRAPH_PASSES: &[Pass] = &[Pass::Import, Pass::Shapes, Pass::Integers, Pass
 
 #[derive(Args)]
 pub struct RunArgs {
-    /// The build folder, or an ONNX model to evaluate
+    /// The build folder, or an ONNX or TFLite model to evaluate
     #[arg(value_name = "DIR")]
     pub folder: PathBuf,
     /// A model's inputs as a .npz file. For a layer, x as a .npy file, a matrix file or a build folder: K rows of n,
@@ -44,10 +44,10 @@ pub struct RunArgs {
     #[arg(long, value_name = "WIDTH")]
     pub hex: Option<usize>,
     /// Lower the model for these inputs, and evaluate it as this pass leaves it
-    #[arg(long, value_name = "PASS", value_parser = one_of(GRAPH_PASSES), help_heading = "ONNX models")]
+    #[arg(long, value_name = "PASS", value_parser = one_of(GRAPH_PASSES), help_heading = "ONNX and TFLite models")]
     pub after: Option<Pass>,
     /// Print the model on standard output, as this pass leaves it
-    #[arg(long, value_name = "PASS", value_parser = one_of(GRAPH_PASSES), conflicts_with = "json", help_heading = "ONNX models")]
+    #[arg(long, value_name = "PASS", value_parser = one_of(GRAPH_PASSES), conflicts_with = "json", help_heading = "ONNX and TFLite models")]
     pub dump: Option<Pass>,
     /// The factor of the product [default: 1]
     #[arg(long, value_name = "A", allow_negative_numbers = true, help_heading = "Sextans and Mentor")]
@@ -103,7 +103,7 @@ impl RunArgs {
     fn run_layer(self, invocation: Invocation) -> Result<(), Failure> {
         let common = &invocation.common;
         if self.after.or(self.dump).is_some() {
-            return Err(Failure::Message("--after and --dump apply only to an ONNX model".to_owned()));
+            return Err(Failure::Message("--after and --dump apply only to an ONNX or TFLite model".to_owned()));
         }
         let Some(input) = &self.input else {
             return Err(Failure::Message("name the file that holds x with --input".to_owned()));

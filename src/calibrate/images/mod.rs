@@ -72,7 +72,7 @@ impl<'a> ImageReader<'a> {
         bound: &BoundInputs,
     ) -> Result<Self> {
         let Some(network) = weights.program().map(|program| program.network()) else {
-            bail!("the samples are images, which need an ONNX model, and {} has no graph", weights.label);
+            bail!("the samples are images, which need an ONNX or TFLite model, and {} has no graph", weights.label);
         };
         let sampled: Vec<&Port> = bound.sampled(network);
         let &[port] = &sampled[..] else {

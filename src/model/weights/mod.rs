@@ -255,7 +255,7 @@ impl Weights {
 
     // Running, and the networks that it takes.
 
-    /// The model as something to run, if this is an ONNX model or a checkpoint that was described.
+    /// The model as something to run, if this is an ONNX or TFLite model, or a checkpoint that was described.
     pub(crate) fn program(&self) -> Option<RunnableModel<'_>> {
         self.model()?.program(&self.options.limits)
     }

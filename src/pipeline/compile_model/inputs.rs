@@ -28,7 +28,7 @@ enum InputShape {
 /// Returns a binding for each of the model's inputs, and refuses a model that cannot be compiled with them.
 pub(super) fn bind_and_check(weights: &Weights, options: &ModelOptions) -> Result<Vec<Binding>> {
     let Some(program) = weights.program() else {
-        bail!("--whole-model needs an ONNX model or a folder with a config.json, and this has no graph")
+        bail!("--whole-model needs an ONNX or TFLite model or a folder with a config.json, and this has no graph")
     };
     if weights.options.name.is_some() {
         return Err(Error::option("--name names a layer; use --prefix for a whole model"));

@@ -27,7 +27,7 @@ use crate::matrix::{Dtype, Layer, Matrix};
 use crate::model::Weights;
 use crate::report::Report;
 
-/// Writes the whole of an ONNX model to `folder` as one function, with its constants and its C header.
+/// Writes the whole of an ONNX or TFLite model to `folder` as one function, with its constants and its C header.
 pub fn compile_model(
     mut weights: Weights,
     target: Target,

@@ -26,7 +26,7 @@ pub(super) fn run_folder(
         bail!("{place}: found a folder of layers, expected a whole model")
     };
     if options.after.or(options.dump).is_some() {
-        return Err(Error::option("--after and --dump apply only to an ONNX model"));
+        return Err(Error::option("--after and --dump apply only to an ONNX or TFLite model"));
     }
     let vlen = choose_vlen(folder, options.vlen)?;
     let model = BuiltModel::open(folder, record).at(&place)?;

@@ -27,7 +27,7 @@ use folder::run_folder;
 #[derive(Clone, Debug, Default)]
 #[non_exhaustive]
 pub struct ModelRunOptions {
-    /// Lower an ONNX model for the inputs' shapes, and evaluate the graph as this pass leaves it.
+    /// Lower an ONNX or TFLite model for the inputs' shapes, and evaluate the graph as this pass leaves it.
     pub after: Option<Pass>,
     /// Also give the model as text, as this pass leaves it.
     pub dump: Option<Pass>,

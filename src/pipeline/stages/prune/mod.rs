@@ -74,7 +74,8 @@ impl Pruner {
             && !can_run_model
         {
             return Err(Error::option(format!(
-                "{option} runs the model, so it needs an ONNX model or a folder with a config.json, and samples of its own inputs"
+                "{option} runs the model, so it needs an ONNX or TFLite model or a folder with a config.json, \
+                 and samples of its own inputs"
             )));
         }
         Ok(Self {
@@ -271,7 +272,7 @@ impl Pruner {
             return None;
         }
         let warning = "--permute reordered the channels between layers, so any norm or other parameter there must come \
-                       from the pruned model; keep that as .onnx, with -o or --save-weights";
+                       from the pruned model; keep that as .onnx or .tflite, with -o or --save-weights";
         Some(warning.to_owned())
     }
 
