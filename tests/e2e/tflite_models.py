@@ -26,7 +26,7 @@ OPTIONS = {
     "DEPTHWISE_CONV_2D": "DepthwiseConv2D",
     "BATCH_MATMUL": "BatchMatMul",
     **dict.fromkeys(["AVERAGE_POOL_2D", "MAX_POOL_2D"], "Pool2D"),
-    **dict.fromkeys(["MEAN", "SUM", "REDUCE_MAX", "REDUCE_MIN"], "Reducer"),
+    **dict.fromkeys(["MEAN", "SUM", "REDUCE_MAX", "REDUCE_MIN", "REDUCE_PROD"], "Reducer"),
 }
 # The scales and zero points that LiteRT demands of some results.
 FIXED_LEVELS = {"SOFTMAX": (1 / 256, -128), "LOGISTIC": (1 / 256, -128), "TANH": (1 / 128, 0)}
@@ -193,8 +193,8 @@ def run_in_floats(operator, results, dtype):
 
     operands = [x and unrounded(x) for x in operator.inputs]
     inputs = [x for x in operands if x and x.data is None]
-    # LiteRT works out the shapes, though some of its kernels want the rank to be right from the start.
-    outputs = [Tensor([np.zeros([1] * len(inputs[0].shape))], dtype) for _ in range(results)]
+    # LiteRT works out a shape that has a free length.
+    outputs = [Tensor([np.zeros(1)], dtype, has_free_batch=True) for _ in range(results)]
     model = describe([Operator(operator.kind, operands, outputs, operator.options)], inputs, outputs)
     interpreter = load(pack(model))
     runs = [invoke(interpreter, [x.samples[sample] for x in inputs]) for sample in range(SAMPLES)]
@@ -285,6 +285,14 @@ def random_inputs(model, seed=0):
         values = random.uniform(low, high, details["shape"])
         inputs[details["name"]] = (values if dtype.kind == "f" else np.floor(values)).astype(dtype)
     return inputs
+
+
+def constants(model):
+    """The elements of each constant, by name."""
+    model, dtypes = unpack(model), {number: dtype for dtype, number in TYPES.items()}
+    stored = [(tensor, model.buffers[tensor.buffer].data) for tensor in model.subgraphs[0].tensors]
+    readable = [(tensor, data) for tensor, data in stored if data is not None]
+    return {x.name: data.view(dtypes.get(x.type, "u1")).reshape(x.shape) for x, data in readable}
 
 
 def separable(net):
@@ -433,7 +441,7 @@ MORE_CASES = {
     "minimum": lambda net: net.add("MINIMUM", *twins(net, 1, 9, 1, 1)),
     "squared_difference": lambda net: net.add("SQUARED_DIFFERENCE", image(net), net.input(8, low=-5, high=1)),
     "prelu": lambda net: net.add("PRELU", image(net, 32), net.normal(1, 1, 32, deviation=0.4)),
-    **{kind.lower(): unary(kind) for kind in ("RELU", "RELU6", "RELU_N1_TO_1", "RELU_0_TO_1", "ELU", "EXP")},
+    **{kind.lower(): unary(kind) for kind in ("RELU", "RELU6", "RELU_N1_TO_1", "RELU_0_TO_1", "ELU", "EXP", "ABS")},
     "gelu": unary("GELU", approximate=False),
     "gelu_approximate": unary("GELU", approximate=True),
     "reshape": unary("RESHAPE", [3, -1, 16]),
