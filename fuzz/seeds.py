@@ -15,6 +15,7 @@ import scipy.sparse
 HERE = Path(__file__).resolve().parent
 sys.path.insert(0, str(HERE.parent / "tests/e2e"))
 
+import tflite_models  # noqa: E402
 from harness import random_weights, spc  # noqa: E402
 from onnx_models import graph, integers, model, node, typed_tensor  # noqa: E402
 from test_layouts import LAYOUTS, STRANGERS, inside  # noqa: E402
@@ -116,6 +117,11 @@ SEEDS = {
     "archive": list(ARCHIVES.values()),
     "layouts": list(layouts()),
     "onnx": MODELS,
+    "tflite": [
+        tflite_models.build(name, int8)
+        for name in ["classifier", "excited", *tflite_models.CASES, *tflite_models.MORE_CASES]
+        for int8 in (True, False)
+    ],
     "pb": [
         tensor.SerializeToString()
         for array in (W, FILTERS.astype(np.float16), integers(np.int8, 3, 5), W.astype(np.float64))
