@@ -39,6 +39,9 @@ struct WholeModelArgs {
     /// Keep the arena within this size, such as 64K, at some cost in time
     #[arg(long, value_name = "BYTES", value_parser = byte_count, requires = "whole_model")]
     max_ram: Option<u64>,
+    /// Give a quantised model integer inputs and outputs; --quantize then leaves no floats
+    #[arg(long, requires = "whole_model")]
+    integer_io: bool,
     /// Print the model on standard output, as this pass leaves it
     #[arg(long, value_name = "PASS", value_parser = one_of(Pass::ALL), conflicts_with = "json", requires = "whole_model")]
     dump: Option<Pass>,
@@ -47,7 +50,8 @@ struct WholeModelArgs {
 impl CompileArgs {
     pub fn run(self, invocation: Invocation) -> Result<(), Failure> {
         let Self { target, build, model, kernel } = self;
-        let options = build.options(&invocation.common);
+        let mut options = build.options(&invocation.common);
+        options.pruning.integer_io = model.integer_io;
         let weights = invocation.open(&build.input)?;
         let mut kernel = kernel.options();
         if !model.whole_model {

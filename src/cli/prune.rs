@@ -44,12 +44,16 @@ pub struct MachineArgs {
     /// rvv: the core to tune for [default: generic]
     #[arg(long, value_parser = one_of(Cpu::ALL))]
     cpu: Option<Cpu>,
+    /// Give a quantised model integer inputs and outputs; quantising then leaves no floats
+    #[arg(long)]
+    integer_io: bool,
 }
 
 impl MachineArgs {
     pub fn set(&self, options: &mut PruneOptions) {
         options.target = self.target;
         options.cpu = self.cpu;
+        options.pruning.integer_io = self.integer_io;
     }
 }
 

@@ -24,7 +24,7 @@ mod weights;
 pub(crate) use arrays::{LABELS, NamedArrays};
 pub(crate) use channels::Channels;
 pub(crate) use hub::CONFIG;
-pub(crate) use layers::Traced;
+pub(crate) use layers::{EndRoles, Traced};
 pub(crate) use onnx::{Qdq, RoundedConstant, RoundedTensor};
 pub(crate) use program::RunnableModel;
 pub use save::Output;

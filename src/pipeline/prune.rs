@@ -66,7 +66,7 @@ pub fn prune(mut weights: Weights, options: &PruneOptions, output: Output<'_>) -
         adds_maps: pruner.adds_maps(&weights),
     };
     let opened = Saver::open(&weights, output, &request)?;
-    pruner.keeps_graph = opened.is_onnx();
+    pruner.keeps_graph = opened.has_graph();
     let companions = open_companions(&weights, &pruner, &opened, options)?;
 
     pruner.prune_model(&mut weights)?;

@@ -11,7 +11,7 @@ use crate::error::{Result, bail};
 use crate::limits::Limits;
 
 /// The size of an offset, and of the length that starts a vector.
-const WORD: usize = size_of::<u32>();
+pub(super) const WORD: usize = size_of::<u32>();
 /// A vtable starts with its own size and its table's, and then has the offset of each field.
 const VTABLE_HEADER: usize = 2 * size_of::<u16>();
 /// Roughly the memory that a byte takes once it has been read and noted.
@@ -109,8 +109,13 @@ impl<'a> FlatBuffer<'a> {
 }
 
 impl<'a> Table<'a> {
+    /// Where the table is, which is where an offset to it leads.
+    pub fn start(self) -> usize {
+        self.start
+    }
+
     /// Where a field is, unless it is left out.
-    fn position(self, field: usize) -> Result<Option<usize>> {
+    pub fn position(self, field: usize) -> Result<Option<usize>> {
         let entry = VTABLE_HEADER + field * size_of::<u16>();
         if entry >= self.vtable_size {
             return Ok(None);

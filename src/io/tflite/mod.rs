@@ -1,7 +1,8 @@
 //! The bytes of a `.tflite` file: its tensors and operators, and where each constant's elements lie.
 //!
-//! Nothing here writes. Pruning copies the file and replaces only weights, so whatever spc does not read survives.
+//! Only `ends` writes. Pruning copies the file and replaces only weights, so whatever spc does not read survives.
 
+mod ends;
 mod flatbuffer;
 mod schema;
 
@@ -11,6 +12,7 @@ use super::store::check_size;
 use crate::error::{Context, Result, bail, excerpt};
 use crate::limits::{HIGHEST_RANK, Limits};
 use crate::matrix::Declared;
+pub(crate) use ends::{needs_new_operators, with_integer_ends};
 use flatbuffer::{FlatBuffer, Table};
 use schema::{OptionField, buffer, model, operator, operator_code, quantisation, subgraph, tensor};
 

@@ -53,7 +53,7 @@ impl ActivationTypes<'_> {
     }
 
     /// The type of a wire, found by going back to an operator or a tensor that states it.
-    fn type_of(&self, mut wire: WireId) -> Option<Dtype> {
+    pub fn type_of(&self, mut wire: WireId) -> Option<Dtype> {
         for _ in 0..FARTHEST {
             let known = self.constants.get(wire).map(|constant| constant.declared);
             let declared = known.unwrap_or(self.network.wires[wire].declared);

@@ -15,7 +15,7 @@ use crate::matrix::Quantisation;
 const FARTHEST: usize = 32;
 
 /// The input that holds the scale of a QuantizeLinear or a DequantizeLinear.
-const SCALE: usize = 1;
+pub(super) const SCALE: usize = 1;
 /// The input that holds the scale of the result of a QLinearConv or a QLinearMatMul, and that of a QGemm.
 const QLINEAR_RESULT_SCALE: usize = 6;
 const QGEMM_RESULT_SCALE: usize = 7;
@@ -28,7 +28,7 @@ pub(super) struct LevelFinder<'a> {
 
 impl LevelFinder<'_> {
     /// The levels whose scale is an operator's input `scale_position`, and whose zero point is the input after it.
-    fn stated_by(&self, operator: &Operator, scale_position: usize) -> Option<Quantisation> {
+    pub fn stated_by(&self, operator: &Operator, scale_position: usize) -> Option<Quantisation> {
         let scale = self.constants.scalar(operator.input(scale_position)?, self.store)? as f32;
         let zero_point = match operator.input(scale_position + 1) {
             Some(wire) => self.constants.scalar(wire, self.store)? as i32,
@@ -118,6 +118,11 @@ fn keeps_levels(operator: &Operator) -> bool {
         Class::TypeKeeping => !operator.kind.starts_with("Scatter"),
         _ => operator.kind == "Clip",
     }
+}
+
+/// Whether an operator needs none of its input's elements.
+pub(in crate::model) fn reads_only_shape(operator: &Operator) -> bool {
+    matches!(operator.kind.as_str(), "Shape" | "Size")
 }
 
 /// The inputs whose elements an operator that moves elements takes.

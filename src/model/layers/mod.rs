@@ -7,6 +7,7 @@
 mod activations;
 mod constants;
 mod einsum;
+mod ends;
 mod levels;
 mod products;
 mod signatures;
@@ -24,6 +25,8 @@ use crate::limits::Limits;
 use crate::matrix::{Declared, Dtype, Quantisation};
 use constants::StoredConstants;
 pub(super) use einsum::Contraction;
+pub(crate) use ends::EndRoles;
+pub(super) use ends::{IntegerEnd, IntegerForm};
 use levels::LevelFinder;
 pub(super) use products::other_input;
 pub(super) use signatures::is_basic_product;

@@ -28,6 +28,7 @@ use crate::matrix::Declared;
 pub(super) use patch::Patcher;
 use qdq::GraphEdits;
 pub(crate) use qdq::{Qdq, RoundedConstant, RoundedTensor};
+pub(super) use qdq::{edit_network, plan_ends};
 
 /// An ONNX model in memory.
 pub(super) struct OnnxModel {
@@ -42,8 +43,8 @@ pub(super) struct OnnxFile {
     base: Arc<BaseModel>,
     /// The version of the standard operators that the base model uses.
     opset_version: u64,
-    /// What `--quantize` changed in the base model.
-    quantisation: Option<GraphEdits>,
+    /// What `--quantize` and then `--integer-io` changed in the base model.
+    pub graph_edits: Vec<GraphEdits>,
     /// The files of external data, which follow the model's own in the store.
     pub data_files: Vec<PathBuf>,
 }
@@ -58,13 +59,13 @@ enum BaseModel {
 
 impl OnnxFile {
     fn of_read(tensors: Vec<Placed>, opset_version: u64, data_files: Vec<PathBuf>) -> Self {
-        Self { base: Arc::new(BaseModel::Read(tensors)), opset_version, quantisation: None, data_files }
+        Self { base: Arc::new(BaseModel::Read(tensors)), opset_version, graph_edits: Vec::new(), data_files }
     }
 
     /// If only the elements of tensors differ from the file that was read, what streams that file with the new ones.
     pub fn patcher<'a>(&'a self, store: &'a Store, zeroed: &'a Zeroed) -> Option<Patcher<'a>> {
-        match (&*self.base, &self.quantisation) {
-            (BaseModel::Read(tensors), None) => Some(Patcher { tensors, store, zeroed }),
+        match (&*self.base, &self.graph_edits[..]) {
+            (BaseModel::Read(tensors), []) => Some(Patcher { tensors, store, zeroed }),
             _ => None,
         }
     }
@@ -79,10 +80,7 @@ impl OnnxFile {
             }
             BaseModel::Built(network) => compose::compose_model(network, self.opset_version, store, zeroed)?,
         };
-        match &self.quantisation {
-            Some(edits) => qdq::edit_file(edits, &base, store, zeroed),
-            None => Ok(base),
-        }
+        self.graph_edits.iter().try_fold(base, |file, edits| qdq::edit_file(edits, &file, store, zeroed))
     }
 
     /// The model that `qdq` makes of this file's, whose tensors are those of `store` as `edits` has them.
@@ -94,7 +92,7 @@ impl OnnxFile {
         edits: &Edits,
         limits: &Limits,
     ) -> Result<OnnxModel> {
-        if self.quantisation.is_some() {
+        if !self.graph_edits.is_empty() {
             return Err(Error::internal("a model is quantised twice"));
         }
         let old_nodes = match &*self.base {
@@ -109,7 +107,7 @@ impl OnnxFile {
         let file = Self {
             base: self.base.clone(),
             opset_version: self.opset_version,
-            quantisation: Some(graph_edits),
+            graph_edits: vec![graph_edits],
             data_files: Vec::new(),
         };
         OnnxModel::with_layers(new_network, listings, new_store, file, limits)
@@ -156,7 +154,7 @@ impl OnnxModel {
     /// The model of a network that spc built over `store`, which is saved with this version of the standard operators.
     pub fn of_built(network: Network, store: Store, opset_version: u64, limits: &Limits) -> Result<Self> {
         let base = Arc::new(BaseModel::Built(network.clone()));
-        let file = OnnxFile { base, opset_version, quantisation: None, data_files: Vec::new() };
+        let file = OnnxFile { base, opset_version, graph_edits: Vec::new(), data_files: Vec::new() };
         let listings = network.stored.iter().map(Listing::plain).collect();
         Self::with_layers(network, listings, store, file, limits)
     }

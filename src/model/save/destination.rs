@@ -79,8 +79,8 @@ pub(crate) struct OpenedOutput<'a> {
 }
 
 impl OpenedOutput<'_> {
-    pub fn is_onnx(&self) -> bool {
-        self.format == FileFormat::Onnx
+    pub fn has_graph(&self) -> bool {
+        self.format.has_graph()
     }
 }
 

@@ -6,10 +6,10 @@ use crate::error::{Context, Error, Result};
 use crate::io::safetensors::Shards;
 use crate::io::sink::Sink;
 use crate::io::store::{Store, Zeroed};
-use crate::io::{PendingFile, same_path};
+use crate::io::{PendingFile, same_path, tflite};
 use crate::model::onnx::OnnxFile;
 use crate::model::stored_size;
-use crate::model::weights::{Envelope, TensorModel, Weights, file_stem};
+use crate::model::weights::{Envelope, TensorModel, TfliteEnds, Weights, file_stem};
 use crate::progress::Stage;
 
 /// Writes `model`, which is that of `weights`, to `sink`. Returns the files that go beside the output.
@@ -22,7 +22,8 @@ pub(super) fn write(
     let store = &model.stored.store;
     let writer = ModelWriter { weights, store, zeroed };
     match &model.envelope {
-        Envelope::Plain | Envelope::Tflite => {
+        Envelope::Tflite(ends) if !ends.positions.is_empty() => writer.write_tflite(ends, sink).at(&weights.label)?,
+        Envelope::Plain | Envelope::Tflite(_) => {
             writer.stage().count_writes(sink, |out| Ok(zeroed.write_file(store, 0, 0, out)?))?
         }
         Envelope::Npz(members) => writer.stage().count_writes(sink, |out| members.write(store, zeroed, out))?,
@@ -43,6 +44,17 @@ impl ModelWriter<'_> {
     /// The progress of writing about as many bytes as were read.
     fn stage(&self) -> Stage<'_> {
         self.weights.options.progress.stage("writing", stored_size(self.store))
+    }
+
+    /// Writes a TFLite model whose ends have changed.
+    fn write_tflite(&self, ends: &TfliteEnds, sink: &mut Sink<'_>) -> Result<()> {
+        if ends.need_new_operators {
+            return Err(tflite::needs_new_operators());
+        }
+        let mut pruned = Vec::new();
+        self.zeroed.write_file(self.store, 0, 0, &mut pruned)?;
+        let bytes = tflite::with_integer_ends(&pruned, &ends.positions, &self.weights.options.limits)?;
+        self.stage().count_writes(sink, |out| Ok(out.write_all(&bytes)?))
     }
 
     /// Returns the file of external data, if the model has any.

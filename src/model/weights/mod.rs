@@ -14,6 +14,7 @@ use std::any::Any;
 use std::io::Read;
 use std::path::{Path, PathBuf};
 
+use super::layers::EndRoles;
 use super::onnx::Qdq;
 use super::program::RunnableModel;
 use crate::error::{Context, Error, Result, bail};
@@ -24,7 +25,7 @@ use contents::{FileContents, WeightsFile};
 pub(super) use names::file_stem;
 pub(super) use source::LayerSource;
 pub(crate) use source::StoredLayers;
-pub(super) use tensor_model::{Envelope, TensorModel};
+pub(super) use tensor_model::{Envelope, TensorModel, TfliteEnds};
 
 /// The layers of a matrix file or a model, ready for one operation.
 pub struct Weights {
@@ -299,6 +300,23 @@ impl Weights {
             *self = self.succeeded_by(onnx)?;
         }
         Ok(())
+    }
+
+    /// Fails unless [`Self::give_integer_ends`] has a scale for each input and output.
+    pub(crate) fn require_rounded_ends(&self, roles: EndRoles<'_>) -> Result<()> {
+        self.require_runnable()?.traced().integer_ends(roles).at(&self.label)?;
+        Ok(())
+    }
+
+    /// Makes the float inputs and outputs of a quantised model integers.
+    pub(crate) fn give_integer_ends(&mut self, roles: EndRoles<'_>) -> Result<()> {
+        let ends = self.require_runnable()?.traced().integer_ends(roles).at(&self.label)?;
+        match &mut self.source {
+            LayerSource::Model(model) if !ends.is_empty() => {
+                model.give_integer_ends(&ends, &self.options.limits).at(&self.label)
+            }
+            _ => Ok(()),
+        }
     }
 
     /// This ONNX model as `edits` has it, quantised. Its layers keep their order and their names.

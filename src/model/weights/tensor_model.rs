@@ -8,8 +8,8 @@ use crate::error::{Error, Result, bail};
 use crate::io::store::{Edits, StoredModel};
 use crate::io::{Bytes, npz, safetensors};
 use crate::limits::Limits;
-use crate::model::layers::{find_layers, find_layers_among};
-use crate::model::onnx::{OnnxFile, OnnxModel, Qdq};
+use crate::model::layers::{IntegerEnd, find_layers, find_layers_among};
+use crate::model::onnx::{OnnxFile, OnnxModel, Qdq, edit_network, plan_ends};
 use crate::model::program::{ModelNetwork, RunnableModel};
 use crate::model::{hub, stored_size, tflite};
 
@@ -32,9 +32,18 @@ pub(in crate::model) enum Envelope {
     Plain,
     Onnx(OnnxFile),
     /// A FlatBuffer, which is copied too.
-    Tflite,
+    Tflite(TfliteEnds),
     Npz(npz::Members),
     Shards(safetensors::Shards),
+}
+
+/// What `--integer-io` has done to a TFLite model.
+#[derive(Default)]
+pub(in crate::model) struct TfliteEnds {
+    /// The positions of those that have become integers, in the list of its inputs and then its outputs.
+    pub positions: Vec<usize>,
+    /// Whether some output is rounded by an operator that the file does not have.
+    pub need_new_operators: bool,
 }
 
 impl From<OnnxModel> for TensorModel {
@@ -51,7 +60,12 @@ impl TensorModel {
 
     pub fn read_tflite(bytes: Bytes, limits: &Limits) -> Result<Self> {
         let (stored, network) = tflite::read(bytes, limits)?;
-        Ok(Self { stored, envelope: Envelope::Tflite, network: Some(network), most_positions: None })
+        Ok(Self {
+            stored,
+            envelope: Envelope::Tflite(TfliteEnds::default()),
+            network: Some(network),
+            most_positions: None,
+        })
     }
 
     pub fn program<'a>(&'a self, limits: &'a Limits) -> Option<RunnableModel<'a>> {
@@ -62,7 +76,7 @@ impl TensorModel {
     pub fn apply(&mut self, edits: Edits, limits: &Limits) -> Result<()> {
         self.stored.store.apply(edits);
         let Some(ModelNetwork { network, trace, .. }) = &mut self.network else { return Ok(()) };
-        if !matches!(self.envelope, Envelope::Onnx(_) | Envelope::Tflite) {
+        if !matches!(self.envelope, Envelope::Onnx(_) | Envelope::Tflite(_)) {
             // A checkpoint's layers are numbered by its tensors, and not by its network.
             *trace = find_layers_among(network, &mut self.stored, limits)?;
             return Ok(());
@@ -99,7 +113,7 @@ impl TensorModel {
 
     /// If this is a TFLite model, an ONNX model of the same network and tensors.
     pub fn tflite_as_onnx(&self, limits: &Limits) -> Result<Option<Self>> {
-        let (Envelope::Tflite, Some(ModelNetwork { network, .. })) = (&self.envelope, &self.network) else {
+        let (Envelope::Tflite(_), Some(ModelNetwork { network, .. })) = (&self.envelope, &self.network) else {
             return Ok(None);
         };
         if network.fixed_point {
@@ -123,6 +137,29 @@ impl TensorModel {
         let store = &self.stored.store;
         limits.check_memory("writing it quantised", COPIES_TO_REWRITE * stored_size(store) as u128)?;
         Ok(file.quantise(network, store, qdq, edits, limits)?.into())
+    }
+
+    /// Makes these inputs and outputs integers, in the network and in the file that is saved. The layers stay.
+    pub fn give_integer_ends(&mut self, ends: &[IntegerEnd], limits: &Limits) -> Result<()> {
+        let float = self.network.as_ref().ok_or_else(|| Error::internal("only a network has ends"))?;
+        let store = &mut self.stored.store;
+        let edits = plan_ends(ends, &float.network, store);
+        let (network, listings) = edit_network(&edits, float, store)?;
+        let trace = find_layers(&network, store, limits)?.trace;
+        match &mut self.envelope {
+            Envelope::Onnx(file) => file.graph_edits.push(edits),
+            Envelope::Tflite(changed) => {
+                let ports = network.inputs.iter().chain(&network.outputs).enumerate();
+                let integer_ports = ports.filter(|(_, port)| ends.iter().any(|end| end.wire == port.wire));
+                changed.positions = integer_ports.map(|(position, _)| position).collect();
+                changed.need_new_operators = ends.iter().any(|end| end.conversions.is_empty());
+            }
+            _ => {
+                return Err(Error::option("--integer-io needs a quantised model; add --quantize i8 and --calibration"));
+            }
+        }
+        self.network = Some(ModelNetwork { network, trace, listings });
+        Ok(())
     }
 }
 

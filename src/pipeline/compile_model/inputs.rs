@@ -144,6 +144,16 @@ fn shape_option(name: &str, lengths: &[Length]) -> String {
     format!("--shape {}={}", one_line(name), lengths.iter().map(size).collect::<Vec<_>>().join("x"))
 }
 
+/// Gives each binding the type that its input has now, which `--integer-io` may have changed.
+pub(super) fn with_declared_types(mut bindings: Vec<Binding>, network: &Network) -> Result<Vec<Binding>> {
+    for (binding, port) in bindings.iter_mut().zip(&network.inputs) {
+        if let Binding::Typed(ty) = binding {
+            ty.element = port.declared.element()?;
+        }
+    }
+    Ok(bindings)
+}
+
 /// Returns what `bindings` say of the inputs, for those who read samples of them.
 pub(super) fn by_name(network: &Network, bindings: &[Binding]) -> BoundInputs {
     let mut bound = BoundInputs::default();

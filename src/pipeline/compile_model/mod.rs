@@ -47,6 +47,7 @@ pub fn compile_model(
 
     // Prune the weights.
     pruner.prune_model(&mut weights)?;
+    let bindings = inputs::with_declared_types(bindings, weights.require_runnable()?.network())?;
     let mut outputs = opened.start(&weights)?;
     let mut report = start_report(&weights, &pruner, folder);
     let edits = prune_remaining_layers(&weights, &pruner, &mut outputs, &mut report)?;
@@ -104,13 +105,15 @@ fn select_layers(
     refuse_layer_options(options)?;
     let needs_pattern = traits.needs_two_of_four;
     let bound = inputs::by_name(weights.require_runnable()?.network(), bindings);
+    let frozen_inputs = bound.frozen.keys().cloned().collect();
     let bound = bound.with_states(&options.pruning.states, weights)?;
     let samples = options.pruning.open_samples_for(weights, bound)?;
     let choices = options.choose_layers(weights, needs_pattern)?;
     if let Some(key) = choices.layers.iter().find_map(|choice| choice.rule.first_encoding_key()) {
         return Err(Error::option(format!("{}: `{key}` does not apply to --whole-model", choices.rules.label)));
     }
-    let pruner = Pruner::new(weights, choices, &options.pruning, samples, needs_pattern)?;
+    let mut pruner = Pruner::new(weights, choices, &options.pruning, samples, needs_pattern)?;
+    pruner.frozen_inputs = frozen_inputs;
 
     // Calibrating and permuting take long, so make sure first that the model can be lowered at all.
     if options.pruning.calibration.is_some() || options.pruning.permutes() {

@@ -49,7 +49,8 @@ impl BuildOptions {
         let criteria =
             Criteria { selection: &self.layers, sparsity: self.prune, pattern, config: self.config.as_deref() };
         let mut choices = LayerChoices::new(weights, &criteria)?;
-        if self.save_weights.is_some() && choices.sparsity.is_none() && self.pruning.quantize.is_none() {
+        let changes_model = choices.sparsity.is_some() || self.pruning.quantize.is_some() || self.pruning.integer_io;
+        if self.save_weights.is_some() && !changes_model {
             return Err(Error::option("--save-weights keeps the result of pruning; add --nm or --sparsity"));
         }
         // Rules that prune some layers leave the rest dense, as they do in `prune`.
@@ -75,6 +76,7 @@ impl BuildOptions {
             settings.extend(fields! { "config": &pruner.choices.rules });
         }
         settings.extend(fields! {
+            "integer_io": self.pruning.integer_io.then_some(true),
             "pattern": self.pattern,
             "dtype": self.dtype,
             "hex": self.hex,

@@ -20,7 +20,7 @@ use crate::model::Weights;
 use crate::progress::Progress;
 use crate::table::table;
 use layers::verify_layers;
-use model::{VerifiedModel, verify_model};
+use model::{VerifiedModel, give_same_ends, verify_model};
 
 /// Code that runs at any width of vector register is tried at these two, besides the usual one.
 const SHORT_VLEN: usize = 128;
@@ -97,6 +97,9 @@ pub fn verify(folder: &Path, mut source: Option<Weights>, options: &VerifyOption
     }
     if let Some(source) = &mut source {
         source.attach_network()?;
+        if folder.manifest.options.contains_key("integer_io") {
+            give_same_ends(source, record)?;
+        }
     }
     let has_vector_code = usual_vlen(&folder).is_some();
     let vlens = if is_fixed || !has_vector_code { vec![usual] } else { vec![usual, vlens.short, vlens.long] };

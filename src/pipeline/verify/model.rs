@@ -11,10 +11,10 @@ use crate::check::{Findings, LoweredSource, Runner, check_against_record, check_
 use crate::emit::built_traits;
 use crate::error::{Context, Result, bail, one_line};
 use crate::graph::{Tensor, Terminal};
-use crate::io::folder::{Folder, ModelRecord, TensorRecord};
+use crate::io::folder::{Folder, ModelRecord, StateRecord, TensorRecord};
 use crate::io::store::Edits;
 use crate::lower::{self, Binding, Goal, Pass};
-use crate::model::Weights;
+use crate::model::{EndRoles, Weights};
 use crate::pipeline::stages::built_model::BuiltModel;
 use crate::pipeline::stages::lower::BoundModel;
 
@@ -58,15 +58,30 @@ pub(super) fn verify_model(
         Some(path) => read_samples(path, &record.inputs, fills_text_inputs, &folder.limits).map_err(Fault::Stopped)?,
         None => Vec::new(),
     };
-    let graphs = source.map(|source| lower_source(&model, source)).transpose().at(&place)?;
-
     let was_pruned = PRUNING_KEYS.iter().any(|&key| folder.manifest.options.contains_key(key));
-    match check_steps(&model, graphs.as_ref(), &samples, vlens, warnings).at(&place).map_err(Fault::from) {
+    let graphs = source.map(|source| lower_source(&model, source)).transpose();
+    let outcome = graphs.and_then(|graphs| check_steps(&model, graphs.as_ref(), &samples, vlens, warnings));
+    match outcome.at(&place).map_err(Fault::from) {
         Err(Fault::Failed(message)) if was_pruned && source.is_some() => {
             Err(Fault::Failed(format!("{message}; the source of a pruned model is the file from --save-weights")))
         }
         outcome => outcome,
     }
+}
+
+/// Does to the source what `--integer-io` did to the model.
+pub(super) fn give_same_ends(source: &mut Weights, record: &ModelRecord) -> Result<()> {
+    let frozen: Vec<String> = record.frozen.iter().map(|input| input.name.clone()).collect();
+    let names = |state: &StateRecord| {
+        Some((record.outputs.get(state.output)?.name.clone(), record.inputs.get(state.input)?.name.clone()))
+    };
+    let states: Vec<_> = record.states.iter().filter_map(names).collect();
+    let roles = EndRoles { frozen: &frozen, states: &states };
+    // A source that is not quantised is another model, as the comparison will say.
+    if source.require_rounded_ends(roles).is_ok() {
+        source.give_integer_ends(roles)?;
+    }
+    Ok(())
 }
 
 /// Returns the source's graphs for the inputs that the model was compiled for.
@@ -88,6 +103,12 @@ fn lower_source(model: &BuiltModel<'_>, source: &Weights) -> Result<LoweredSourc
     }
     if !have_same_types(&original.outputs, &model.record.outputs) {
         bail!("{} has other outputs than the compiled model", source.label);
+    }
+    let traced = source.require_runnable()?.traced();
+    for end in model.record.inputs.iter().chain(&model.record.outputs) {
+        if traced.levels_of_end(&end.name).zip(end.levels()).is_some_and(|(theirs, ours)| theirs != ours) {
+            bail!("{} has another scale or zero point for `{}` than the compiled model", source.label, end.name);
+        }
     }
 
     let traits = built_traits(model.folder);

@@ -7,12 +7,15 @@ use super::{Addition, GraphEdits, QDQ_OPSET};
 use crate::error::{Result, bail};
 use crate::io::onnx::wire::{Field, WireType, descend, fields, push_bytes};
 use crate::io::store::{Store, Zeroed};
+use crate::matrix::Declared;
 use crate::model::onnx::compose::{GraphWriter, push_standard_opset};
 use crate::model::onnx::node::{FileNode, push_integer};
 use crate::model::onnx::schema::{function, graph, is_standard_domain, model, node, opset, tensor, value_info};
 
 /// The IR version that came with operator set 13.
 const LEAST_IR_VERSION: u64 = 7;
+/// The fields that lead from a value's description to the type of its elements.
+const PATH_TO_TYPE: [u64; 3] = [value_info::TYPE, value_info::TENSOR_TYPE, value_info::ELEMENT_TYPE];
 
 /// The quantised model's file. `file` is the float model with no external data, and `store` has the new constants.
 pub(in crate::model::onnx) fn edit_file(
@@ -61,9 +64,38 @@ fn edit_graph(edits: &GraphEdits, file: &[u8], message: Range<usize>, writer: &m
             graph::VALUE_INFO if has_name_among(value_info::NAME, &edits.unused) => {}
             // Old files list their initializers as inputs. Since IR version 4 that would let a caller replace them.
             graph::INPUT if has_name_among(value_info::NAME, &edits.stored_names) => {}
+            graph::INPUT | graph::OUTPUT | graph::VALUE_INFO => {
+                let name = descend(file, field.payload.clone(), &[value_info::NAME]);
+                match name.and_then(|name| edits.retyped.get(&name.text(file))) {
+                    Some(form) => {
+                        let declared = Declared::of_element(form.element);
+                        push_with_integer(file, &field, &PATH_TO_TYPE, declared.0, &mut writer.bytes)?;
+                    }
+                    None => copy_field(file, &field, &mut writer.bytes),
+                }
+            }
             _ => copy_field(file, &field, &mut writer.bytes),
         }
     }
+    Ok(())
+}
+
+/// Copies a field, with another `value` for the integer that `path` leads to inside it.
+fn push_with_integer(file: &[u8], field: &Field, path: &[u64], value: i64, out: &mut Vec<u8>) -> Result<()> {
+    let Some((&next, rest)) = path.split_first() else {
+        push_integer(field.number, value, out);
+        return Ok(());
+    };
+    let mut message = Vec::new();
+    for inner in fields(file, field.payload.clone()) {
+        let inner = inner?;
+        if inner.number == next {
+            push_with_integer(file, &inner, rest, value, &mut message)?;
+        } else {
+            copy_field(file, &inner, &mut message);
+        }
+    }
+    push_bytes(field.number, &message, out);
     Ok(())
 }
 
@@ -72,15 +104,20 @@ fn edit_node(edits: &GraphEdits, mut node: FileNode, writer: &mut GraphWriter<'_
         writer.node(&node);
         return Ok(());
     };
-    for addition in &edit.additions {
+    write_additions(&edit.additions, writer)?;
+    if let Some(rewiring) = &edit.rewiring {
+        rewiring.apply(&mut node);
+        writer.node(&node);
+    }
+    write_additions(&edit.sequel, writer)
+}
+
+fn write_additions(additions: &[Addition], writer: &mut GraphWriter<'_>) -> Result<()> {
+    for addition in additions {
         match addition {
             Addition::Constant(stored) => writer.initializer(stored)?,
             Addition::Node(added) => writer.node(added),
         }
-    }
-    if let Some(rewiring) = &edit.rewiring {
-        rewiring.apply(&mut node);
-        writer.node(&node);
     }
     Ok(())
 }

@@ -3,8 +3,9 @@
 //! Calibration says what to round, as a [`Qdq`]. `plan` turns that into [`GraphEdits`]: the exact nodes and constants
 //! to add, with their names, and what to remove. Those edits are then applied twice, with nothing left to decide: to
 //! the network, which spc goes on to run or compile, and to the ONNX file if the model is saved. So the two cannot
-//! differ.
+//! differ. `ends` makes the edits that give a quantised model integer inputs and outputs, which are applied alike.
 
+mod ends;
 mod file;
 mod network;
 mod plan;
@@ -16,8 +17,10 @@ use super::node::FileNode;
 use crate::graph::{Network, Stored, Tensor, WireId};
 use crate::io::store::Store;
 use crate::matrix::{ChannelQuantisation, Quantisation};
+use crate::model::layers::IntegerForm;
+pub(in crate::model) use ends::plan_ends;
 pub(super) use file::edit_file;
-pub(super) use network::edit_network;
+pub(in crate::model) use network::edit_network;
 pub(super) use upgrade::outdated_nodes;
 
 /// The first operator set whose DequantizeLinear has a scale for each channel. An older model is raised to it.
@@ -55,7 +58,8 @@ pub(crate) struct Qdq<'a> {
 }
 
 /// The changes that quantise a model's main graph. Values are known by their names, as in a file.
-pub(super) struct GraphEdits {
+#[derive(Clone, Default)]
+pub(in crate::model) struct GraphEdits {
     /// The changes to each node, by the name of its first output.
     nodes: HashMap<String, NodeEdit>,
     /// The values that nothing reads any more. The nodes and initializers that give them go.
@@ -66,28 +70,42 @@ pub(super) struct GraphEdits {
     stored_names: HashSet<String>,
     /// Whether the model's operator set is older than [`QDQ_OPSET`].
     raises_opset: bool,
+    /// The values that come to be integers.
+    retyped: HashMap<String, IntegerForm>,
 }
 
 /// The changes at one node.
+#[derive(Clone)]
 struct NodeEdit {
     /// What is put before the node.
     additions: Vec<Addition>,
-    /// How the node itself changes. `None` if it goes, because the additions restate it for a newer operator set.
+    /// How the node itself changes. `None` if it goes, because the additions take its place.
     rewiring: Option<Rewiring>,
+    /// What is put after it.
+    sequel: Vec<Addition>,
 }
 
+impl NodeEdit {
+    fn replacement(additions: Vec<Addition>) -> Self {
+        Self { additions, rewiring: None, sequel: Vec::new() }
+    }
+}
+
+#[derive(Clone)]
 enum Addition {
     Constant(Stored),
     Node(FileNode),
 }
 
 /// How a node comes to read the rounded forms of its inputs.
-#[derive(Default)]
+#[derive(Clone, Default)]
 struct Rewiring {
     /// The node's new name, if it had none.
     name: Option<String>,
     /// The inputs that change: each one's position, and the name of its new value.
     inputs: Vec<(usize, String)>,
+    /// The outputs that get new names, since the sequel gives the values that have their old ones.
+    outputs: Vec<(usize, String)>,
 }
 
 impl Rewiring {
@@ -99,6 +117,13 @@ impl Rewiring {
             if let Some(input) = node.inputs.get_mut(*position) {
                 input.clone_from(value);
             }
+        }
+        self.rename_outputs(node);
+    }
+
+    fn rename_outputs(&self, node: &mut FileNode) {
+        for (position, value) in &self.outputs {
+            node.outputs[*position].clone_from(value);
         }
     }
 }
@@ -139,5 +164,19 @@ impl<'a> AdditionList<'a> {
 
     fn node(&mut self, node: FileNode) {
         self.additions.push(Addition::Node(node));
+    }
+
+    /// Adds the scale and the zero point of the value `name`, and returns their names.
+    fn levels(&mut self, name: &str, form: IntegerForm) -> [String; 2] {
+        let zero_point = Tensor::from_integers(form.element, &[], &[form.levels.zero_point.into()]);
+        [
+            self.constant(&format!("{name}_scale"), &Tensor::from_f32(&[], &[form.levels.scale])),
+            self.constant(&format!("{name}_zero_point"), &zero_point),
+        ]
+    }
+
+    /// Returns the additions so far, and starts a new list.
+    fn take(&mut self) -> Vec<Addition> {
+        std::mem::take(&mut self.additions)
     }
 }

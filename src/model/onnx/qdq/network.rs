@@ -5,15 +5,17 @@
 
 use std::collections::{HashMap, HashSet};
 
-use super::{Addition, GraphEdits, NodeEdit};
+use super::{Addition, GraphEdits, NodeEdit, Rewiring};
 use crate::error::{Error, Result};
-use crate::graph::{Network, NetworkBuilder, Operator, WireId};
+use crate::graph::{Network, NetworkBuilder, Operator, Port, WireId};
 use crate::io::store::Store;
+use crate::matrix::Declared;
+use crate::model::layers::IntegerForm;
 use crate::model::onnx::node::FileNode;
 use crate::model::program::{Listing, ModelNetwork};
 
 /// The quantised network, and the listings of its stored tensors. `store` is the quantised model's.
-pub(in crate::model::onnx) fn edit_network(
+pub(in crate::model) fn edit_network(
     edits: &GraphEdits,
     float: &ModelNetwork,
     store: &mut Store,
@@ -30,7 +32,7 @@ pub(in crate::model::onnx) fn edit_network(
     };
     let unused_stored = edits.unused_wires.iter().filter_map(|&wire| old.wires[wire].stored).collect();
     editor.copy_stored(&float.listings, &unused_stored);
-    editor.copy_wires();
+    editor.copy_wires(&edits.retyped);
     for (index, operator) in old.operators.iter().enumerate().filter(|&(index, _)| !is_removed[index]) {
         let edit = name_in_main_graph(old, operator).and_then(|name| edits.nodes.get(name));
         match edit {
@@ -38,7 +40,8 @@ pub(in crate::model::onnx) fn edit_network(
             None => editor.copy_operator(index, operator.clone()),
         }
     }
-    Ok((editor.builder.finish(store), editor.listings))
+    let network = Network { fixed_point: old.fixed_point, ..editor.builder.finish(store) };
+    Ok((network, editor.listings))
 }
 
 /// The name by which edits know an operator, if it is a node of the file's main graph.
@@ -89,8 +92,8 @@ impl NetworkEditor<'_> {
         }
     }
 
-    /// Copies the wires and the model's ports.
-    fn copy_wires(&mut self) {
+    /// Copies the wires and the model's ports, of which those that are `retyped` become integers.
+    fn copy_wires(&mut self, retyped: &HashMap<String, IntegerForm>) {
         for wire in &self.old.wires {
             let id = self.builder.wire(&wire.name);
             self.builder.declare_type(id, wire.declared);
@@ -101,11 +104,17 @@ impl NetworkEditor<'_> {
                 self.builder.mark_output(id);
             }
         }
+        let new_port = |port: &Port| match retyped.get(self.old.name(port.wire)) {
+            Some(form) => {
+                Port { declared: Declared::of_element(form.element), quantisation: Some(form.levels), ..port.clone() }
+            }
+            None => port.clone(),
+        };
         for port in &self.old.inputs {
-            self.builder.add_input(port.clone());
+            self.builder.add_input(new_port(port));
         }
         for port in &self.old.outputs {
-            self.builder.add_output(port.clone());
+            self.builder.add_output(new_port(port));
         }
     }
 
@@ -126,7 +135,17 @@ impl NetworkEditor<'_> {
         for &wire in operator.inputs.iter().rev().chain(&operator.outputs).flatten() {
             self.wires_by_name.insert(self.old.name(wire).to_owned(), wire);
         }
-        for addition in &edit.additions {
+        self.add_all(&edit.additions);
+        if let Some(rewiring) = &edit.rewiring {
+            self.rewire(&mut operator, rewiring)?;
+            self.copy_operator(index, operator);
+        }
+        self.add_all(&edit.sequel);
+        Ok(())
+    }
+
+    fn add_all(&mut self, additions: &[Addition]) {
+        for addition in additions {
             match addition {
                 Addition::Constant(stored) => {
                     let wire = self.builder.stored(stored.clone());
@@ -136,7 +155,9 @@ impl NetworkEditor<'_> {
                 Addition::Node(node) => self.add_node(node),
             }
         }
-        let Some(rewiring) = &edit.rewiring else { return Ok(()) };
+    }
+
+    fn rewire(&mut self, operator: &mut Operator, rewiring: &Rewiring) -> Result<()> {
         if let Some(name) = &rewiring.name {
             operator.name.clone_from(name);
         }
@@ -147,7 +168,9 @@ impl NetworkEditor<'_> {
                 *input = Some(*wire);
             }
         }
-        self.copy_operator(index, operator);
+        for (position, value) in &rewiring.outputs {
+            operator.outputs[*position] = self.wire_named(value);
+        }
         Ok(())
     }
 

@@ -7,6 +7,7 @@ use crate::error::{Error, Result};
 use crate::graph::{Attribute, Network, Tensor, WireId};
 use crate::io::store::Store;
 use crate::matrix::{Declared, Element};
+use crate::model::layers::IntegerForm;
 use crate::model::onnx::node::FileNode;
 
 impl Qdq<'_> {
@@ -42,8 +43,7 @@ impl Qdq<'_> {
                 && let Some(table) = self.constants.iter().find(|constant| constant.operator == index)
             {
                 planner.gather_levels(table);
-                let additions = std::mem::take(&mut planner.list.additions);
-                nodes.insert(output_name.to_owned(), NodeEdit { additions, rewiring: None });
+                nodes.insert(output_name.to_owned(), NodeEdit::replacement(planner.list.take()));
                 continue;
             }
             let rewiring = planner.round_inputs(index)?;
@@ -62,11 +62,12 @@ impl Qdq<'_> {
                 None if rewiring.name.is_none() && rewiring.inputs.is_empty() => continue,
                 None => Some(rewiring),
             };
-            let additions = std::mem::take(&mut planner.list.additions);
-            nodes.insert(output_name.to_owned(), NodeEdit { additions, rewiring });
+            let additions = planner.list.take();
+            nodes.insert(output_name.to_owned(), NodeEdit { additions, rewiring, sequel: Vec::new() });
         }
         let raises_opset = opset_version < QDQ_OPSET;
-        Ok(GraphEdits { nodes, unused, unused_wires, stored_names: stored_names(network), raises_opset })
+        let stored_names = stored_names(network);
+        Ok(GraphEdits { nodes, unused, unused_wires, stored_names, raises_opset, retyped: HashMap::new() })
     }
 
     /// The values that only the replaced constants needed.
@@ -101,7 +102,7 @@ fn was_attribute(network: &Network, wire: WireId) -> bool {
 }
 
 /// The names of the wires that carry stored tensors, apart from the names of the model's true inputs.
-fn stored_names(network: &Network) -> HashSet<String> {
+pub(super) fn stored_names(network: &Network) -> HashSet<String> {
     let stored = network.wires.iter().filter(|wire| wire.stored.is_some());
     let mut names: HashSet<String> = stored.map(|wire| wire.name.clone()).collect();
     // An input may share its name with a tensor in a subgraph, or with one that was an attribute, such as `min`.
@@ -192,10 +193,7 @@ fn round_tensor(name: &str, tensor: &RoundedTensor<'_>, list: &mut AdditionList<
         input = list.fresh_name(&format!("{name}_equalized"));
         list.node(FileNode::new("Mul", &[name, &factors], &input));
     }
-    let levels = tensor.quantisation;
-    let scale = list.constant(&format!("{name}_scale"), &Tensor::from_f32(&[], &[levels.scale]));
-    let zero_point = Tensor::from_integers(Element::U8, &[], &[levels.zero_point.into()]);
-    let zero_point = list.constant(&format!("{name}_zero_point"), &zero_point);
+    let [scale, zero_point] = list.levels(name, IntegerForm { element: Element::U8, levels: tensor.quantisation });
     let bytes = list.fresh_name(&format!("{name}_quantized"));
     let real = list.fresh_name(&format!("{name}_dequantized"));
     list.node(FileNode::new("QuantizeLinear", &[&input, &scale, &zero_point], &bytes));

@@ -22,7 +22,7 @@ use crate::calibrate::{
 use crate::error::{Error, Result};
 use crate::io::folder::{Fields, fields};
 use crate::matrix::{Dtype, Layer, Pattern};
-use crate::model::{Saver, Weights};
+use crate::model::{EndRoles, Saver, Weights};
 use crate::prune::{Method, Recipe, Sparsity};
 use crate::report::{Accuracy, Report};
 
@@ -36,6 +36,8 @@ pub(crate) struct Pruner {
     pub keeps_graph: bool,
     /// The code that the model is pruned for, if that is known.
     pub destination: Option<Destination>,
+    /// The inputs that `--constant` freezes.
+    pub frozen_inputs: Vec<String>,
     samples: Option<Samples>,
     /// Whether what is built gains only from N:M, so that a search chooses among patterns.
     needs_pattern: bool,
@@ -84,6 +86,7 @@ impl Pruner {
             stored_as: Vec::new(),
             keeps_graph: true,
             destination: None,
+            frozen_inputs: Vec::new(),
             samples,
             needs_pattern,
             model_outcome: ModelOutcome::default(),
@@ -92,6 +95,7 @@ impl Pruner {
 
     /// Does all that spans the model's graph, and leaves the result in `weights`.
     pub fn prune_model(&mut self, weights: &mut Weights) -> Result<()> {
+        self.check_ends(weights)?;
         let batches = match &self.samples {
             Some(samples) if samples.are_for_graph(weights) => Some(samples.batches(weights)?),
             _ => None,
@@ -109,7 +113,31 @@ impl Pruner {
             self.calibrate_model(weights, batches, &mut outcome)?;
         }
         self.model_outcome = outcome;
+        // This comes last, so that all the errors are measured on the samples as they were given.
+        if self.options.integer_io {
+            weights.give_integer_ends(self.end_roles())?;
+        }
         Ok(())
+    }
+
+    /// Refuses an `--integer-io` that would fail after the long work.
+    fn check_ends(&self, weights: &mut Weights) -> Result<()> {
+        if !self.options.integer_io {
+            return Ok(());
+        }
+        weights.attach_network()?;
+        weights.require_runnable()?;
+        if !self.keeps_graph {
+            return Err(Error::option("--integer-io changes a model's graph, and this output has only its layers"));
+        }
+        if self.options.quantize.is_none() {
+            weights.require_rounded_ends(self.end_roles())?;
+        }
+        Ok(())
+    }
+
+    fn end_roles(&self) -> EndRoles<'_> {
+        EndRoles { frozen: &self.frozen_inputs, states: &self.options.states }
     }
 
     /// Layers that are refitted as they load wait in memory. Those of a model that is run wait in a temporary file.

@@ -36,6 +36,8 @@ pub struct Pruning {
     pub quantize: Option<Dtype>,
     /// The most points of top-1 that `quantize` may lose. Layers stay float to meet it.
     pub max_rounding_drop: Option<f64>,
+    /// Give a quantised model integer inputs and outputs in the place of float ones. `quantize` then leaves no floats.
+    pub integer_io: bool,
     /// How files of samples are read if they are text.
     pub text: TextSampling,
     /// How samples are read if they are a folder of images.
@@ -137,7 +139,8 @@ impl Pruning {
 
     /// Refuses options that do not go with each other, or with what is to be pruned.
     pub(super) fn check(&self, choices: &LayerChoices, needs_pattern: bool) -> Result<()> {
-        if choices.sparsity.is_none() && *self != (Self { states: self.states.clone(), ..Self::default() }) {
+        let without_pruning = Self { states: self.states.clone(), integer_io: self.integer_io, ..Self::default() };
+        if choices.sparsity.is_none() && *self != without_pruning {
             return refuse(
                 "--method, --calibration, --eval, --permute, --recover and --share-rows are for pruning; add --nm or --sparsity",
             );

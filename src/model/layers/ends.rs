@@ -1,0 +1,147 @@
+//! Finds how a quantised model's float inputs and outputs, its *ends*, can become integers, for `--integer-io`.
+//!
+//! An input becomes the integers that a QuantizeLinear makes of it, and an output those that a DequantizeLinear reads.
+
+use super::Traced;
+use super::activations::ActivationTypes;
+use super::levels::{SCALE, moved_from, moved_to, reads_only_shape};
+use crate::error::{Error, Result};
+use crate::graph::{Operator, Port, WireId};
+use crate::matrix::{Declared, Element, Quantisation};
+
+/// The levels of a probability in a signed byte, as LiteRT has them.
+pub(crate) const PROBABILITY_IN_A_BYTE: Quantisation = Quantisation { scale: 1.0 / 256.0, zero_point: -128 };
+
+/// The operators that do the same to integers as to floats, and that runtimes have for every type.
+const MOVERS: [&str; 9] =
+    ["Identity", "Reshape", "Flatten", "Squeeze", "Unsqueeze", "Transpose", "Slice", "Split", "Gather"];
+
+/// What the options say of a model's inputs and outputs, by their names.
+#[derive(Clone, Copy)]
+pub(crate) struct EndRoles<'a> {
+    /// The inputs that are constants, and so stay as they are.
+    pub frozen: &'a [String],
+    /// Pairs of an output and the input that it is fed back to, which must have the same levels.
+    pub states: &'a [(String, String)],
+}
+
+/// An input or an output that becomes integers.
+pub(in crate::model) struct IntegerEnd {
+    pub wire: WireId,
+    pub form: IntegerForm,
+    /// The QuantizeLinear or DequantizeLinear operators that go. An output with none gets a QuantizeLinear.
+    pub conversions: Vec<usize>,
+    /// The wires that come to carry integers, its own among them.
+    pub retyped: Vec<WireId>,
+}
+
+/// The integers that stand for a tensor.
+#[derive(Clone, Copy, PartialEq)]
+pub(in crate::model) struct IntegerForm {
+    pub element: Element,
+    pub levels: Quantisation,
+}
+
+fn is_mover(operator: &Operator) -> bool {
+    MOVERS.contains(&operator.kind.as_str()) && is_outer(operator)
+}
+
+fn is_outer(operator: &Operator) -> bool {
+    !operator.is_nested && !operator.is_inlined
+}
+
+fn is_kind(operator: &Operator, kind: &str) -> bool {
+    operator.kind.trim_start_matches("com.microsoft.") == kind
+}
+
+fn is_float(port: &Port) -> bool {
+    port.declared.element().is_ok_and(Element::is_float)
+}
+
+impl Traced<'_> {
+    /// The ends that are floats, as they become integers. Fails if the model has no scale for one.
+    pub(in crate::model) fn integer_ends(&self, roles: EndRoles<'_>) -> Result<Vec<IntegerEnd>> {
+        let network = self.network;
+        let refusal = |role: &str, port: &Port| {
+            Error::option(format!(
+                "--integer-io has no scale for the {role} `{}`, since the model does not round it; \
+                 add --quantize i8 and --calibration",
+                network.name(port.wire)
+            ))
+        };
+        let mut ends = Vec::new();
+        for port in network.inputs.iter().filter(|port| is_float(port)) {
+            if !roles.frozen.iter().any(|name| name == network.name(port.wire)) && network.is_read(port.wire) {
+                ends.push(self.integer_input(port.wire).ok_or_else(|| refusal("input", port))?);
+            }
+        }
+        let input_count = ends.len();
+        for port in network.outputs.iter().filter(|port| is_float(port)) {
+            let state = roles.states.iter().find(|(output, _)| output == network.name(port.wire));
+            let fed =
+                ends[..input_count].iter().find(|end| state.is_some_and(|(_, fed)| fed == network.name(end.wire)));
+            let end = self.integer_output(port.wire, fed.map(|input| input.form));
+            ends.push(end.ok_or_else(|| refusal("output", port))?);
+        }
+        Ok(ends)
+    }
+
+    /// The input on `wire` as integers, if nothing reads its elements but QuantizeLinear operators that agree.
+    fn integer_input(&self, wire: WireId) -> Option<IntegerEnd> {
+        let network = self.network;
+        let retyped = moved_to(network, wire, is_mover);
+        let mut conversions = Vec::new();
+        for &moved in &retyped {
+            if network.wires[moved].is_output {
+                return None;
+            }
+            for &index in &network.wires[moved].consumers {
+                let reader = &network.operators[index];
+                if is_kind(reader, "QuantizeLinear") && is_outer(reader) && reader.input(0) == Some(moved) {
+                    conversions.push(index);
+                } else if !is_mover(reader) && !reads_only_shape(reader) {
+                    return None;
+                }
+            }
+        }
+        let form_of = |&index: &usize| self.form_of(&network.operators[index], network.operators[index].output()?);
+        let form = form_of(conversions.first()?)?;
+        let agree = conversions.iter().all(|conversion| form_of(conversion) == Some(form));
+        agree.then_some(IntegerEnd { wire, form, conversions, retyped })
+    }
+
+    /// The output on `wire` as integers, which have the form `wanted` if that is given.
+    fn integer_output(&self, wire: WireId, wanted: Option<IntegerForm>) -> Option<IntegerEnd> {
+        let network = self.network;
+        network.producer(wire).filter(|producer| is_outer(producer))?;
+        let source = *moved_from(network, wire, is_mover).first()?;
+        let index = network.wires[source].producer?;
+        let producer = &network.operators[index];
+        let rounded_anew = |form| IntegerEnd { wire, form, conversions: Vec::new(), retyped: vec![wire] };
+        if !is_kind(producer, "DequantizeLinear") {
+            // The range of a probability is known without samples.
+            let is_probability = matches!(producer.kind.as_str(), "Softmax" | "Sigmoid");
+            let known = is_probability.then_some(IntegerForm { element: Element::I8, levels: PROBABILITY_IN_A_BYTE });
+            return wanted.or(known).map(rounded_anew);
+        }
+        let form = self.form_of(producer, producer.input(0)?)?;
+        let retyped = moved_to(network, source, is_mover);
+        let leads_only_here = |&moved: &WireId| moved == wire || network.sole_consumer(moved).is_some_and(is_mover);
+        let is_private = retyped.iter().all(leads_only_here) && network.wires[wire].consumers.is_empty();
+        Some(if is_private && is_outer(producer) && wanted.is_none_or(|wanted| wanted == form) {
+            IntegerEnd { wire, form, conversions: vec![index], retyped }
+        } else {
+            rounded_anew(wanted.unwrap_or(form))
+        })
+    }
+
+    /// The form of the `integers` that a QuantizeLinear gives, or that a DequantizeLinear reads.
+    fn form_of(&self, conversion: &Operator, integers: WireId) -> Option<IntegerForm> {
+        let types = ActivationTypes { network: self.network, constants: &self.trace.constants };
+        let dtype =
+            conversion.input(SCALE + 1).and_then(|zero| types.type_of(zero)).or_else(|| types.type_of(integers))?;
+        let element = Declared::of(dtype).element().ok().filter(|element| element.size() <= size_of::<i16>())?;
+        let levels = self.level_finder().stated_by(conversion, SCALE)?;
+        (!element.is_float()).then_some(IntegerForm { element, levels })
+    }
+}
