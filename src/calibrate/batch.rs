@@ -4,10 +4,12 @@ use std::collections::HashMap;
 use std::ops::Range;
 use std::sync::Arc;
 
+use super::ports;
 use super::state::State;
 use crate::error::{Context, Result, bail};
 use crate::graph::operators::Item;
 use crate::graph::{Network, Tensor, Type, WireId};
+use crate::model::Traced;
 
 #[derive(Clone, Default)]
 pub(super) struct Batch {
@@ -106,16 +108,20 @@ impl Batch {
     }
 
     /// Returns the same samples for another model, whose inputs have the same names, or which has only one.
-    pub fn moved(&self, from: &Network, to: &Network) -> Result<Self> {
+    pub fn moved(&self, from: &Traced<'_>, to: &Traced<'_>) -> Result<Self> {
         let mut inputs = Vec::new();
-        for port in &to.inputs {
-            let name = to.name(port.wire);
-            let have_one_input = from.inputs.len() + to.inputs.len() == 2;
-            let counterpart = from.inputs.iter().find(|input| have_one_input || from.name(input.wire) == name);
-            let Some(tensor) = counterpart.and_then(|input| self.tensor(input.wire)) else {
+        for port in &to.network.inputs {
+            let name = to.network.name(port.wire);
+            let have_one_input = from.network.inputs.len() + to.network.inputs.len() == 2;
+            let mut wires = from.network.inputs.iter().map(|input| input.wire);
+            let counterpart = wires.find(|&wire| have_one_input || from.network.name(wire) == name);
+            let Some((wire, tensor)) = counterpart.and_then(|wire| Some((wire, self.tensor(wire)?))) else {
                 bail!("only one of the two models has the input `{name}`");
             };
-            inputs.push((port.wire, port.convert(tensor).at(format_args!("input `{name}`"))?));
+            let other_levels = from.levels_of_port(wire).filter(|&levels| Some(levels) != to.levels_of_port(port.wire));
+            let reals = other_levels.map(|levels| ports::to_reals(tensor, levels));
+            let converted = ports::from_other_model(to, port, reals.as_ref().unwrap_or(tensor));
+            inputs.push((port.wire, converted.at(format_args!("input `{name}`"))?));
         }
         Ok(Self::new(inputs, BatchFacts::clone(&self.facts)))
     }

@@ -6,10 +6,12 @@ use std::collections::{BTreeSet, HashMap};
 use std::sync::Arc;
 
 use super::batch::{Batch, BatchFacts, Frame, Recording};
+use super::ports::from_other_model;
 use super::stream::Stream;
 use crate::error::{Context, Result, bail};
-use crate::graph::{Network, Tensor, WireId};
+use crate::graph::{Tensor, WireId};
 use crate::io::store::Edits;
+use crate::model::Traced;
 
 /// What some wires carry in one frame. One that carries no tensor has `None`.
 pub(super) type FrameOutputs = Vec<Option<Tensor>>;
@@ -30,7 +32,7 @@ pub(super) fn play(
     let mut fed_back: Vec<(WireId, Tensor)> = Vec::new();
     let mut kept = HashMap::new();
     for number in 0..wanted.last().map_or(0, |last| last + 1) {
-        let mut inputs = inputs_of(network, recording, number)?;
+        let mut inputs = inputs_of(&stream.model.traced, recording, number)?;
         inputs.extend(fed_back.drain(..));
         let mut outputs = model.run(Batch::new(inputs.clone(), BatchFacts::default()))?;
         let new_states = outputs.split_off(targets.len());
@@ -49,14 +51,16 @@ pub(super) fn play(
 }
 
 /// Returns the inputs of one frame, with the state that the recording starts from.
-fn inputs_of(network: &Network, recording: &Recording, number: usize) -> Result<HashMap<WireId, Tensor>> {
+fn inputs_of(traced: &Traced<'_>, recording: &Recording, number: usize) -> Result<HashMap<WireId, Tensor>> {
+    let network = traced.network;
     let mut inputs = HashMap::new();
     for port in &network.inputs {
         let name = network.name(port.wire);
         let Some(index) = recording.inputs.iter().position(|recorded| recorded == name) else {
             bail!("only one of the two models has the input `{name}`");
         };
-        inputs.insert(port.wire, port.convert(&recording.frames[number][index]).at(format_args!("input `{name}`"))?);
+        let tensor = from_other_model(traced, port, &recording.frames[number][index]);
+        inputs.insert(port.wire, tensor.at(format_args!("input `{name}`"))?);
     }
     Ok(inputs)
 }

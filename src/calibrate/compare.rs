@@ -2,18 +2,20 @@
 
 use std::collections::BTreeSet;
 
-use super::batch::Frame;
+use super::batch::{Batch, BatchFacts, Frame};
 use super::batches::Batches;
 use super::closed_loop::play;
 use super::leaders::Leaders;
 use super::mean::Mean;
 use super::metrics::Tally;
+use super::ports::comparable;
 use super::scores::{Metrics, OutputError};
 use super::stream::{Stream, TracedModel};
 use super::task::Task;
 use crate::error::{Result, bail};
-use crate::graph::{Operator, WireId};
+use crate::graph::{Operator, Tensor, WireId};
 use crate::io::store::Edits;
+use crate::matrix::Quantisation;
 use crate::model::Weights;
 use crate::parallel;
 
@@ -85,6 +87,33 @@ impl<'a> PendingOutputs<'a> {
     pub fn new(stream: Stream<'a>, edits: &'a Edits) -> Self {
         Self { outputs: stream.model.outputs(), stream, edits }
     }
+
+    fn levels(&self) -> Vec<Option<Quantisation>> {
+        self.outputs.iter().map(|&wire| self.stream.model.traced.levels_of_port(wire)).collect()
+    }
+}
+
+/// The levels of the two models' outputs that are integers.
+struct OutputLevels {
+    dense: Vec<Option<Quantisation>>,
+    found: Vec<Option<Quantisation>>,
+}
+
+impl OutputLevels {
+    fn new(dense: Option<&PendingOutputs<'_>>, found: &PendingOutputs<'_>) -> Self {
+        Self { dense: dense.unwrap_or(found).levels(), found: found.levels() }
+    }
+
+    fn tally(
+        &self,
+        facts: &BatchFacts,
+        task: Task,
+        dense: Option<&[Option<Tensor>]>,
+        found: &[Option<Tensor>],
+    ) -> Tally {
+        let dense = dense.map(|dense| comparable(dense, &self.dense, &self.found));
+        Tally::of_batch(facts, task, dense.as_deref(), &comparable(found, &self.found, &self.dense))
+    }
 }
 
 /// Runs both models to their ends, and sums how `found` does, against `dense` if there is one.
@@ -100,11 +129,12 @@ pub(super) fn compare(dense: Option<PendingOutputs<'_>>, found: PendingOutputs<'
     if let Some(frames) = frames.filter(|_| task != Task::NONE) {
         return compare_in_closed_loop(dense.as_ref(), &found, &frames, task);
     }
+    let levels = OutputLevels::new(dense.as_ref(), &found);
     let dense = dense.map(|dense| dense.stream.advance_to_last_segment(&dense.outputs, dense.edits)).transpose()?;
     let found = found.stream.advance_to_last_segment(&found.outputs, found.edits)?;
     let of_batch = |index: usize| -> Result<Tally> {
         let expected = dense.as_ref().map(|dense| dense.finish(index)).transpose()?;
-        Ok(Tally::of_batch(found.facts(index), task, expected.as_deref(), &found.finish(index)?))
+        Ok(levels.tally(found.facts(index), task, expected.as_deref(), &found.finish(index)?))
     };
     // The tallies are added in order, so that the sums do not depend on the threads.
     let tallies: Vec<Result<Tally>> = parallel::map(0..count, of_batch);
@@ -125,10 +155,11 @@ fn compare_in_closed_loop(
     let run =
         |model: &PendingOutputs<'_>| play(&model.stream, model.edits, &frames[0].recording, &model.outputs, &wanted);
     let played: Vec<_> = parallel::map([found].into_iter().chain(dense), run).into_iter().collect::<Result<_>>()?;
+    let levels = OutputLevels::new(dense, found);
     let mut tally = Tally::default();
     for (batch, frame) in found.stream.batches.iter().zip(frames) {
         let expected = played.get(1).map(|dense| &dense[&frame.number][..]);
-        tally.add(&Tally::of_batch(&batch.facts, task, expected, &played[0][&frame.number]));
+        tally.add(&levels.tally(&batch.facts, task, expected, &played[0][&frame.number]));
     }
     Ok(tally)
 }
@@ -147,9 +178,15 @@ pub(super) fn counterparts(model: &TracedModel<'_>, other: &TracedModel<'_>) -> 
     }
 }
 
-/// Measures `weights` on all the batches, which are for it, against `dense` if there is one.
-pub(crate) fn evaluate(weights: &Weights, dense: Option<&Weights>, batches: &Batches) -> Result<Measurement> {
+/// Measures `weights` on all the batches, against `dense` if there is one. The batches are for `sampled`, one of the two.
+pub(crate) fn evaluate(
+    weights: &Weights,
+    dense: Option<&Weights>,
+    sampled: &Weights,
+    batches: &Batches,
+) -> Result<Measurement> {
     let model = TracedModel::new(weights);
+    let sampled = TracedModel::new(sampled);
     let unedited = Edits::default();
     let mut tally = Tally::default();
     let dense = dense.map(TracedModel::new);
@@ -157,14 +194,16 @@ pub(crate) fn evaluate(weights: &Weights, dense: Option<&Weights>, batches: &Bat
     // Each group of frames would be played from the start of their recording.
     let are_frames = batches.all.iter().any(|batch| batch.facts.frame.is_some());
     for group in batches.all.chunks(if are_frames { batches.all.len() } else { BATCHES_AT_A_TIME }) {
+        let moved = |to: &TracedModel<'_>| -> Result<Vec<Batch>> {
+            group.iter().map(|batch| batch.moved(&sampled.traced, &to.traced)).collect()
+        };
         let mut reference = None;
         if let Some(dense) = &dense {
-            let moved =
-                group.iter().map(|batch| batch.moved(model.network(), dense.network())).collect::<Result<Vec<_>>>()?;
-            let stream = Stream::new(dense, &moved);
+            let stream = Stream::new(dense, &moved(dense)?);
             reference = Some(PendingOutputs { stream, edits: &unedited, outputs: counterparts(&model, dense)? });
         }
-        tally.add(&compare(reference, PendingOutputs::new(Stream::new(&model, group), &unedited), batches.task)?);
+        let found = PendingOutputs::new(Stream::new(&model, &moved(&model)?), &unedited);
+        tally.add(&compare(reference, found, batches.task)?);
         stage.advance(group.len());
     }
     Ok(Measurement::new(&model, &tally))

@@ -106,7 +106,7 @@ impl Calibrator<'_> {
         batches: &[Batch],
         edits: &'m Edits,
     ) -> Result<PendingOutputs<'m>> {
-        let moved = batches.iter().map(|batch| batch.moved(self.model.network(), other.network()));
+        let moved = batches.iter().map(|batch| batch.moved(&self.model.traced, &other.traced));
         let stream = Stream::new(other, &moved.collect::<Result<Vec<_>>>()?);
         Ok(PendingOutputs { stream, edits, outputs: counterparts(&self.model, other)? })
     }

@@ -29,6 +29,7 @@ mod mean;
 mod measure;
 mod metrics;
 mod observe;
+mod ports;
 mod quantise;
 mod recover;
 mod request;

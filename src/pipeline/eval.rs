@@ -11,6 +11,7 @@ use crate::calibrate::{
     evaluate,
 };
 use crate::error::{Context, Error, Result, one_line};
+use crate::matrix::Element;
 use crate::model::Weights;
 
 /// How [`eval_with`] reads its samples.
@@ -65,16 +66,18 @@ pub fn eval_with(
         weights.attach_network()?;
         weights.require_runnable()?;
     }
+    // A model with float inputs takes the samples as they are, so that the error includes the rounding of the inputs.
+    let sampled = dense.as_ref().filter(|dense| float_inputs(dense) > float_inputs(&model)).unwrap_or(&model);
     let paths = SamplePaths { calibration: None, eval: Some(samples), is_fitted: false };
     let options = SampleOptions {
         text: options.text.options(),
         images: ImageOptions { sampling: &options.images, samples: options.text.samples, only_evaluates: true },
-        bound: BoundInputs::default().with_states(&options.states, &model)?,
+        bound: BoundInputs::default().with_states(&options.states, sampled)?,
         dense: dense.as_ref(),
     };
-    let samples = Samples::open(paths, options, &model)?.expect("a file was named");
-    let batches = samples.batches(&model)?;
-    let measured = evaluate(&model, dense.as_ref(), &batches).at(&model.label)?;
+    let samples = Samples::open(paths, options, sampled)?.expect("a file was named");
+    let batches = samples.batches(sampled)?;
+    let measured = evaluate(&model, dense.as_ref(), sampled, &batches).at(&model.label)?;
     let Metrics { top1, perplexity, .. } = measured.metrics;
     let warnings: Vec<String> = batches.warnings.into_iter().chain(measured.warning.clone()).collect();
     if dense.is_none() && top1.or(perplexity).is_none() {
@@ -87,6 +90,12 @@ pub fn eval_with(
     let outputs = measured.output_errors();
     let accuracy = Scores { error, outputs, metrics: measured.metrics, measured_samples: batches.measured_samples };
     Ok(Evaluation { accuracy, warnings })
+}
+
+/// How many of a model's inputs are floats.
+fn float_inputs(weights: &Weights) -> usize {
+    let inputs = weights.program().into_iter().flat_map(|program| &program.network().inputs);
+    inputs.filter(|port| port.declared.element().is_ok_and(Element::is_float)).count()
 }
 
 impl fmt::Display for Evaluation {

@@ -11,6 +11,7 @@ use std::sync::Arc;
 use super::batch::{Batch, BatchFacts, Recording};
 use super::images::ImageSet;
 use super::inputs::{BoundInputs, Frozen, InputArray, InputLookup};
+use super::ports;
 use super::roles::tokens_of;
 use super::scores::NO_TOP1;
 use super::split::{Fingerprint, Unit, fingerprint, sameness_warning};
@@ -192,16 +193,9 @@ fn check_numbers(tensor: &Tensor, may_be_mask: bool) -> Result<()> {
     }
 }
 
-/// Converts an array to its input's type. Numbers that a quantised input cannot hold as they are get quantised for it.
+/// Converts an array to its input's type, and refuses numbers that are not finite.
 fn for_input(model: &TracedModel<'_>, given: &Tensor, input: &Port) -> Result<Tensor> {
-    let is_narrow = matches!(input.declared.element(), Ok(Element::I8 | Element::U8 | Element::I16 | Element::U16));
-    let tensor = match (input.convert(given), model.traced.levels_of_port(input.wire)) {
-        (Err(_), Some(quantisation)) if is_narrow => {
-            let levels: Vec<f64> = given.reals().into_iter().map(|real| quantisation.quantise(real)).collect();
-            Tensor::from_reals(input.declared.element()?, given.shape(), &levels)
-        }
-        (converted, _) => converted?,
-    };
+    let tensor = ports::from_array(&model.traced, input, given)?;
     let may_be_mask = tensor.element().is_float() && !model.traced.is_read_by_layer(input.wire);
     check_numbers(given, may_be_mask)?;
     Ok(tensor)
