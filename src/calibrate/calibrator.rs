@@ -13,8 +13,8 @@ use super::rounding::{Quantising, Rounding};
 use super::stream::{Stream, TracedModel};
 use crate::error::{Context, Result};
 use crate::io::store::Edits;
-use crate::matrix::Dtype;
-use crate::model::{Tap, Weights};
+use crate::matrix::{Dtype, Element};
+use crate::model::{Tap, Traced, Weights};
 use crate::prune::{Method, Recipe, Statistics};
 
 /// For each layer, the influence of each row beside the others, if that is known.
@@ -48,6 +48,12 @@ impl PruningRun {
     /// Whether the layer's product works on integers.
     pub(super) fn is_quantised(&self, layer: usize) -> bool {
         self.rounding.as_ref().is_some_and(|rounding| rounding.scheme.has_layer(layer))
+    }
+
+    /// Whether the layer's weights are rounded to bytes.
+    pub(super) fn has_bytes(&self, layer: usize, traced: &Traced<'_>) -> bool {
+        let is_narrow = |rounding: &Rounding| rounding.weight_type(traced.operator_of(layer)) == Element::I8;
+        self.is_quantised(layer) && self.rounding.as_deref().is_some_and(is_narrow)
     }
 }
 

@@ -40,6 +40,14 @@ pub(super) struct ModelChange<'a> {
     pub rounding: Option<&'a Rounding>,
 }
 
+/// A model with one change.
+pub(super) struct Probe {
+    /// The last wires that the change leaves as they were.
+    pub start: Vec<WireId>,
+    pub edits: Edits,
+    pub rounding: Option<Rounding>,
+}
+
 impl Calibrator<'_> {
     /// Notes the damage of each layer that `run` has pruned or rounded.
     pub(super) fn note_damages(&self, run: &mut PruningRun) -> Result<()> {
@@ -68,35 +76,55 @@ impl Calibrator<'_> {
         batches: &[Batch],
         effort: ProbingEffort,
     ) -> Result<Vec<Option<f64>>> {
-        if batches.is_empty() || operators.is_empty() {
-            return Ok(vec![None; operators.len()]);
+        let probe_of = |index: usize| {
+            let operator = operators[index];
+            let edits = change.before.clone();
+            self.copy_weights(operator, change.after, &edits)?;
+            let rounding =
+                change.rounding.map(|rounding| rounding.of_only(&self.model.traced, |other| other == operator));
+            Ok(Probe { start: self.varying_inputs(operator), edits, rounding })
+        };
+        self.run_probes(change.before, operators.len(), &probe_of, batches, effort)
+    }
+
+    /// The wires that an operator reads and that depend on the model's inputs.
+    pub(super) fn varying_inputs(&self, operator: usize) -> Vec<WireId> {
+        self.model.network().operators[operator].reads().filter(|&wire| self.model.traced.varies[wire]).collect()
+    }
+
+    /// Measures so many probes, which are in the order of the graph, against the model whose tensors are `before`.
+    pub(super) fn run_probes(
+        &self,
+        before: &Edits,
+        count: usize,
+        probe_of: &dyn Fn(usize) -> Result<Probe>,
+        batches: &[Batch],
+        effort: ProbingEffort,
+    ) -> Result<Vec<Option<f64>>> {
+        if batches.is_empty() || count == 0 {
+            return Ok(vec![None; count]);
         }
         let label = &self.weights.label;
-        let traced = &self.model.traced;
-        let probes = self.probes(batches, operators.len(), effort);
-        let mut expected = self.stream(&probes);
-        expected.advance(&self.model.outputs(), change.before).at(label)?;
+        let samples = self.probed_samples(batches, count, effort);
+        let mut expected = self.stream(&samples);
+        expected.advance(&self.model.outputs(), before).at(label)?;
 
-        let stage = self.weights.options.progress.stage("probing", operators.len());
-        // This stream follows the operators through the unchanged model, so that each probe starts at its operator.
-        let mut unchanged = self.stream(&probes);
+        let stage = self.weights.options.progress.stage("probing", count);
+        // This stream follows the probes through the unchanged model, so that each starts at its change.
+        let mut unchanged = self.stream(&samples);
         let mut damages = Vec::new();
-        for &operator in operators {
-            let reads = self.model.network().operators[operator].reads();
-            let inputs: Vec<WireId> = reads.filter(|&wire| traced.varies[wire]).collect();
+        for index in 0..count {
+            let Probe { start, edits, rounding } = probe_of(index)?;
             // An operator that spc cannot reach leads to no output.
-            if unchanged.advance(&inputs, change.before).is_err() {
+            if unchanged.advance(&start, before).is_err() {
                 damages.push(None);
                 continue;
             }
-            let edits = change.before.clone();
-            self.copy_weights(operator, change.after, &edits)?;
-            let rounding = change.rounding.map(|rounding| rounding.of_only(traced, |other| other == operator));
-            let mut probe = unchanged.clone();
-            probe.rounding = rounding.as_ref();
+            let mut changed = unchanged.clone();
+            changed.rounding = rounding.as_ref();
 
-            let reference = PendingOutputs::new(expected.clone(), change.before);
-            let tally = compare(Some(reference), PendingOutputs::new(probe, &edits), Task::NONE).at(label)?;
+            let reference = PendingOutputs::new(expected.clone(), before);
+            let tally = compare(Some(reference), PendingOutputs::new(changed, &edits), Task::NONE).at(label)?;
             damages.push(Measurement::new(&self.model, &tally).without_searched_outputs(&self.model).error());
             stage.advance(1);
         }
@@ -118,7 +146,7 @@ impl Calibrator<'_> {
     }
 
     /// Draws the samples for so many probes from `batches`.
-    fn probes(&self, batches: &[Batch], count: usize, effort: ProbingEffort) -> Vec<Batch> {
+    fn probed_samples(&self, batches: &[Batch], count: usize, effort: ProbingEffort) -> Vec<Batch> {
         // A probe runs half of the model on average.
         let affordable = (2.0 * effort.passes * self.batches.fitted_samples as f64 / count as f64) as usize;
         let fewest = if batches[0].facts.tokens.is_some() { 1 } else { effort.fewest_samples };

@@ -2,7 +2,7 @@
 
 use super::batches::Batches;
 use super::calibrator::{Calibrator, PruningRun};
-use super::quantise::{QuantisationSummary, candidate_scheme};
+use super::quantise::{QuantisationSummary, QuantisingOptions, candidate_scheme};
 use super::recover::Trained;
 use super::request::CalibrationRequest;
 use super::rounding::Quantising;
@@ -33,7 +33,8 @@ pub(crate) fn calibrate(
     if let Some(options) = request.quantising
         && let Some(candidates) = candidate_scheme(weights, batches, request.selected, options, warnings)?
     {
-        quantising = Some(Quantising { candidates, max_drop: options.max_drop, may_equalise: options.keeps_graph });
+        let QuantisingOptions { max_drop, keeps_graph, is_integers_only, .. } = options;
+        quantising = Some(Quantising { candidates, max_drop, may_equalise: keeps_graph, is_integers_only });
     }
     let quantising = quantising.as_ref();
     let calibrator = Calibrator { quantising, stored_as: request.stored_as, ..Calibrator::new(weights, batches) };
@@ -52,5 +53,6 @@ pub(crate) fn calibrate(
     let rounding = run.rounding.as_deref();
     let quantised = rounding.map(|rounding| calibrator.quantised(rounding, &run.edits)).transpose()?;
     let quantisation = rounding.map(|rounding| calibrator.summarise(rounding)).transpose()?;
+    warnings.extend(rounding.and_then(|rounding| calibrator.unranged_warning(rounding)));
     Ok(Calibrated { run, training_steps: steps, tried, quantised, quantisation })
 }

@@ -138,6 +138,13 @@ impl LastSegment<'_> {
     /// Computes the targets of a batch that has come as far as this segment.
     pub fn run(&self, mut batch: Batch) -> Result<Vec<Option<Tensor>>> {
         self.segment.run(&mut batch, &|wire| self.targets.contains(&wire))?;
+        for &wire in &self.targets {
+            if let Some(levels) = self.segment.rounding.and_then(|rounding| rounding.levels_of_output(wire))
+                && let Some(Item::Tensor(output)) = batch.items.get_mut(&wire)
+            {
+                *output = levels.round(&Builder::evaluating(self.segment.model.limits), output)?;
+            }
+        }
         Ok(self.targets.iter().map(|&wire| batch.tensor(wire).cloned()).collect())
     }
 }

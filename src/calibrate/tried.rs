@@ -80,8 +80,10 @@ impl<'a> ChoiceLog<'a> {
             let nonzeros = PricedModel { weights, edits, vectors }.layer(index)?.matrix.count_nonzeros() as u64;
 
             // A layer counts as its non-zeros and a bitmap, unless it is smaller dense.
-            let is_quantised = rounding.is_some_and(|rounding| rounding.scheme.has_layer(index));
-            let value_bytes = if is_quantised { 1 } else { info.dtype.unwrap_or(Dtype::F32).size() as u64 };
+            let value_bytes = match rounding.filter(|rounding| rounding.scheme.has_layer(index)) {
+                Some(rounding) => rounding.weight_type(self.calibrator.model.traced.operator_of(index)).size(),
+                None => info.dtype.unwrap_or(Dtype::F32).size(),
+            } as u64;
             let sparse_bytes = nonzeros * value_bytes + info.dense_weights().div_ceil(u8::BITS.into());
             Ok(LayerCost {
                 macs: nonzeros as f64 * vectors[index],

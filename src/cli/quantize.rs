@@ -25,7 +25,7 @@ pub struct QuantizeArgs {
     /// Other samples, to measure the error on [default: an eighth of the calibration file]
     #[arg(long, value_name = "FILE")]
     eval: Option<PathBuf>,
-    /// Keep enough layers in float to lose at most this many points of top-1
+    /// Keep enough layers in float, or in 16 bits, to lose at most this many points of top-1
     #[arg(long, value_name = "POINTS", allow_negative_numbers = true)]
     max_drop: Option<f64>,
     #[command(flatten)]

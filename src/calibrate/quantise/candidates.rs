@@ -4,16 +4,19 @@ use super::QuantisingOptions;
 use crate::calibrate::batch::Batch;
 use crate::calibrate::batches::Batches;
 use crate::calibrate::calibrator::Calibrator;
+use crate::calibrate::state::State;
 use crate::calibrate::stream::real_parts;
 use crate::error::{Context, Result, bail};
-use crate::graph::WireId;
+use crate::graph::{Tensor, WireId};
 use crate::io::store::Edits;
-use crate::model::{EmbeddingTable, QuantisationScheme, Traced, Weights};
+use crate::matrix::{Declared, Dtype, Element};
+use crate::model::{EmbeddingTable, EndRoles, QuantisationScheme, Traced, Weights, WireContents, reads_only_shape};
 
 /// A table with a larger value is a mask, and holds no weights.
 const LARGEST_TABLE_VALUE: f32 = 1e30;
 /// This many batches at a time are compared with the first.
 const BATCHES_AT_A_TIME: usize = 3;
+const NOTHING_TO_ROUND: &str = "--quantize changed nothing, since no layer is float";
 
 /// The most of the model that `--quantize` may round. Returns `None` if no selected layer is float.
 pub(in crate::calibrate) fn candidate_scheme(
@@ -23,6 +26,10 @@ pub(in crate::calibrate) fn candidate_scheme(
     options: QuantisingOptions<'_>,
     warnings: &mut Vec<String>,
 ) -> Result<Option<QuantisationScheme>> {
+    let calibrator = Calibrator::new(weights, batches);
+    if options.is_integers_only {
+        return calibrator.integer_candidates(options.ends, warnings);
+    }
     let program = weights.require_runnable()?;
     let traced = program.traced();
     let layers = 0..selected.len();
@@ -30,7 +37,6 @@ pub(in crate::calibrate) fn candidate_scheme(
         layers.clone().map(|index| selected[index] && weights.layers[index].quantised_input.is_none()).collect();
     let plain_scheme = |operators: &[usize]| traced.scheme(operators, |_| false);
     let mut operators = roundable_products(&traced, &is_wanted);
-    let calibrator = Calibrator::new(weights, batches);
     let unranged = calibrator.unranged_layers(&plain_scheme(&operators))?;
     operators.retain(|&operator| !traced.layers_of(operator).iter().any(|layer| unranged.contains(layer)));
 
@@ -52,17 +58,21 @@ pub(in crate::calibrate) fn candidate_scheme(
         } else {
             traced.stays_float(first).unwrap_or("another layer of its node is not chosen")
         };
-        let name = &weights.layers[first].name;
-        let complaint = format!("{} of the layers stay float, such as {name} ({reason})", still_float.len());
+        let complaint = stay_float(weights, &still_float, reason);
         if scheme.products.is_empty() {
             bail!("{}: --quantize can round no layer: {complaint}", weights.label);
         }
         warnings.push(complaint);
     } else if operators.is_empty() {
-        warnings.push("--quantize changed nothing, since no layer is float".to_owned());
+        warnings.push(NOTHING_TO_ROUND.to_owned());
         return Ok(None);
     }
     Ok(Some(scheme))
+}
+
+/// Says that these layers stay float, with the `reason` of the first.
+fn stay_float(weights: &Weights, layers: &[usize], reason: &str) -> String {
+    format!("{} of the layers stay float, such as {} ({reason})", layers.len(), weights.layers[layers[0]].name)
 }
 
 /// The operators all of whose layers are wanted and can be quantised, in the order of the graph.
@@ -78,7 +88,7 @@ fn roundable_products(traced: &Traced<'_>, is_wanted: &[bool]) -> Vec<usize> {
 /// Whether the samples all give a wire the same numbers.
 ///
 /// A tensor is split into samples along its first axis if that has one entry for each. Otherwise it is compared whole.
-fn is_same_in_all(batches: &[Batch], wire: WireId) -> bool {
+pub(super) fn is_same_in_all(batches: &[Batch], wire: WireId) -> bool {
     let mut samples = Vec::new();
     for batch in batches {
         let Some(tensor) = batch.tensor(wire).filter(|tensor| tensor.count() > 0) else { return false };
@@ -88,7 +98,77 @@ fn is_same_in_all(batches: &[Batch], wire: WireId) -> bool {
     samples.len() > 1 && samples.iter().all(|&sample| sample == samples[0])
 }
 
+/// Refuses a tensor of floats other than f32, which QuantizeLinear with a scale of f32 does not take.
+fn require_f32(declared: Declared, name: &str) -> Result<()> {
+    if declared.dtype().is_some_and(|dtype| dtype.is_float() && dtype != Dtype::F32) {
+        bail!("the tensor `{name}` is {declared}, and only a model of f32 can be quantised to integers alone");
+    }
+    Ok(())
+}
+
 impl Calibrator<'_> {
+    /// All of the model that is still float, for when no floats may stay. Returns `None` if nothing is.
+    fn integer_candidates(&self, ends: EndRoles<'_>, warnings: &mut Vec<String>) -> Result<Option<QuantisationScheme>> {
+        let weights = self.weights;
+        let traced = &self.model.traced;
+        let network = traced.network;
+        let is_float: Vec<bool> = weights.layers.iter().map(|info| info.quantised_input.is_none()).collect();
+        let contents = self.wire_contents(ends.frozen).at(&weights.label)?;
+        let mut states = Vec::new();
+        for (output, input) in ends.states {
+            let (output, input) = State { output: output.clone(), input: input.clone() }.ports(network)?;
+            states.push((output.wire, input.wire));
+        }
+        let scheme = traced.integer_scheme(&roundable_products(traced, &is_float), &contents, &states);
+
+        let stays = |&layer: &usize| is_float[layer] && !scheme.has_operator(traced.operator_of(layer));
+        let still_float: Vec<usize> = (0..is_float.len()).filter(stays).collect();
+        if let Some(&first) = still_float.first() {
+            let reason = traced.stays_float(first).unwrap_or("another layer of its node does");
+            warnings.push(stay_float(weights, &still_float, reason));
+        } else if scheme.points.is_empty() {
+            warnings.push(NOTHING_TO_ROUND.to_owned());
+            return Ok(None);
+        }
+        Ok(Some(scheme))
+    }
+
+    /// Finds what each wire carries, by running one sample. The inputs that are `frozen` count as constants.
+    fn wire_contents(&self, frozen: &[String]) -> Result<Vec<WireContents>> {
+        let network = self.model.network();
+        let mut contents = vec![WireContents::Fixed; network.wires.len()];
+        let mut stream = self.stream(&[self.fitted()[0].select(&[0])]);
+        let contents_of = |batch: &Batch, wire: WireId| match batch.tensor(wire).map(Tensor::element) {
+            Some(Element::F32) => WireContents::Reals,
+            _ => WireContents::Other,
+        };
+        for port in network.inputs.iter().filter(|port| !frozen.iter().any(|name| name == network.name(port.wire))) {
+            require_f32(port.declared, network.name(port.wire))?;
+            contents[port.wire] = contents_of(&stream.batches[0], port.wire);
+        }
+        for index in network.schedule(&self.model.outputs(), |_| false)? {
+            let operator = &network.operators[index];
+            if reads_only_shape(operator) || operator.reads().all(|read| contents[read] == WireContents::Fixed) {
+                continue;
+            }
+            let mut results: Vec<WireId> = operator.outputs.iter().flatten().copied().collect();
+            results.retain(|&result| network.is_read(result));
+            stream.advance(&results, &Edits::default())?;
+            for result in results {
+                if operator.kind == "Cast" {
+                    require_f32(Declared(operator.integer("to", 0)), network.name(result))?;
+                }
+                contents[result] = contents_of(&stream.batches[0], result);
+            }
+        }
+        Ok(contents)
+    }
+
+    /// Whether some input is not the same in all the fitted samples.
+    pub(super) fn samples_differ(&self) -> bool {
+        self.model.network().inputs.iter().any(|port| !is_same_in_all(self.fitted(), port.wire))
+    }
+
     /// Whether a table can be rounded beside the `products`, and then leaves no floats behind.
     fn can_round_table(&self, table: &EmbeddingTable, products: &[usize]) -> Result<bool> {
         let traced = &self.model.traced;
@@ -108,7 +188,7 @@ impl Calibrator<'_> {
     /// The state of a streaming model is often sampled like that. Its values in real use would then be clipped or
     /// rounded away.
     fn unranged_layers(&self, scheme: &QuantisationScheme) -> Result<Vec<usize>> {
-        let samples_differ = self.model.network().inputs.iter().any(|port| !is_same_in_all(self.fitted(), port.wire));
+        let samples_differ = self.samples_differ();
         // An input has a range as soon as some batch differs from the first, which the next few nearly always do.
         let fitted = self.fitted();
         let mut unranged = scheme.layers();

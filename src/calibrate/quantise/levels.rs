@@ -1,7 +1,7 @@
 //! Chooses the scale and the zero point with which an activation becomes unsigned bytes.
 
 use crate::calibrate::rounding::{STEP_VARIANCE, STEPS};
-use crate::matrix::Quantisation;
+use crate::matrix::{Element, Quantisation};
 use crate::parallel;
 
 /// The size of the histogram on which the error of a range is estimated.
@@ -27,7 +27,7 @@ impl Quantisation {
     }
 
     fn squared_error(self, values: &[WeightedValue]) -> f64 {
-        let [low, high] = self.ends();
+        let [low, high] = self.ends(Element::U8);
         let error = |value: f32| (value.clamp(low, high) / self.scale).round_ties_even() * self.scale - value;
         values.iter().map(|value| value.weight * f64::from(error(value.value)).powi(2)).sum()
     }
@@ -53,7 +53,7 @@ impl Histogram {
 
     /// Estimates the squared error of rounding the values to `levels`.
     fn squared_error(&self, levels: Quantisation) -> f64 {
-        let [low, high] = levels.ends();
+        let [low, high] = levels.ends(Element::U8);
         let rounding = STEP_VARIANCE * f64::from(levels.scale).powi(2);
         let of_bin = |(bin, &count): (usize, &f64)| {
             let centre = self.least + (bin as f32 + 0.5) * self.bin_width;
@@ -98,10 +98,10 @@ mod tests {
         assert_eq!(best_levels(&pixels, 0.0, 255.0), Quantisation { scale: 1.0, zero_point: 0 });
         let mut tailed: Vec<_> = (1..=1_000_000).map(|index| plain(-(index as f32 / 1e6).ln())).collect();
         let most = tailed[0].value;
-        let [low, high] = best_levels(&tailed, 0.0, most).ends();
+        let [low, high] = best_levels(&tailed, 0.0, most).ends(Element::U8);
         assert!(low == 0.0 && (10.0..13.0).contains(&high), "{high}");
 
         tailed[0].weight = 1e4;
-        assert!(best_levels(&tailed, 0.0, most).ends()[1] > 0.99 * most);
+        assert!(best_levels(&tailed, 0.0, most).ends(Element::U8)[1] > 0.99 * most);
     }
 }

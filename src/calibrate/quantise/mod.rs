@@ -7,6 +7,8 @@
 //!    and [`levels`] choose the input's range, and then it rounds the weights.
 //! 3. [`protect`] has a [`verdict`] on the result. It keeps the operators that hurt in float, or refuses a ruined model.
 //! 4. [`qdq`] makes the model that is written.
+//!
+//! If no floats may stay, [`ranges`] first finds levels for every tensor, and [`widen`] takes the place of [`protect`].
 
 mod candidates;
 mod channels;
@@ -15,15 +17,18 @@ mod equalise;
 mod levels;
 mod protect;
 mod qdq;
+mod ranges;
 mod summary;
 mod verdict;
 mod walk;
+mod widen;
 
 use std::sync::Arc;
 
 use super::calibrator::{Calibrator, PruningRun};
 use super::rounding::Quantising;
 use crate::error::Result;
+use crate::model::EndRoles;
 pub(super) use candidates::candidate_scheme;
 pub(crate) use summary::QuantisationSummary;
 
@@ -36,13 +41,19 @@ pub(crate) struct QuantisingOptions<'a> {
     pub keeps_graph: bool,
     /// Whether the embedding table of this name is to be rounded.
     pub covers_table: &'a dyn Fn(&str) -> bool,
+    /// Whether no floats may stay, so that what 8 bits hurt gets 16.
+    pub is_integers_only: bool,
+    pub ends: EndRoles<'a>,
 }
 
 impl Calibrator<'_> {
     /// Rounds the weights of `run`, and chooses how it rounds its activations.
     pub(super) fn quantise(&self, run: &mut PruningRun, quantising: &Quantising) -> Result<()> {
-        let all_rounded = self.round_all(&run.edits, quantising)?;
-        let protected = self.protect(&run.edits, all_rounded, quantising.max_drop)?;
+        let protected = if quantising.is_integers_only {
+            self.round_to_integers(&run.edits, quantising)?
+        } else {
+            self.protect(&run.edits, self.round_all(&run.edits, quantising)?, quantising.max_drop)?
+        };
         for (index, layer) in run.layers.iter_mut().enumerate() {
             // Small weights have become zeros too.
             if let Some(pruned) = &mut layer.pruned

@@ -4,23 +4,16 @@
 //! [damage](crate::calibrate::damage) for their size go back to float, and it is measured again.
 
 use super::cost::{OperatorSizes, Share};
-use super::verdict::{Verdict, harmful_error, judge};
+use super::verdict::{GREATEST_DAMAGE, Judge, Judgement, REMEDY, Verdict};
 use super::walk::RoundedModel;
 use crate::calibrate::calibrator::Calibrator;
-use crate::calibrate::closed_loop::every_frame;
-use crate::calibrate::compare::Measurement;
 use crate::calibrate::damage::{ModelChange, ProbingEffort};
-use crate::calibrate::drop::AccuracyDrop;
 use crate::calibrate::rounding::FloatOperator;
 use crate::error::{Error, Result};
 use crate::io::store::Edits;
 
 /// What may stay float in a model that is only harmed. It is then still mostly integer work, in a third of its bytes.
 const ALLOWANCE: Share = Share { work: 0.095, weights: 0.05 };
-/// An operator *hurts* if its damage alone is this share of what would harm the model.
-const HURTFUL_SHARE: f64 = 0.6;
-/// An operator with no damage that is a number counts as having this much.
-const GREATEST_DAMAGE: f64 = 1e6;
 
 /// An operator that is rounded, and could be left in float.
 #[derive(Clone, Copy)]
@@ -98,29 +91,16 @@ impl Calibrator<'_> {
         all_rounded: RoundedModel,
         max_drop: Option<f64>,
     ) -> Result<RoundedModel> {
-        let batches = if self.measured().is_empty() { self.fitted() } else { self.measured() };
-        // The end of a recording may be silence, beside which any error is large.
-        let frames = every_frame(&batches[0]).filter(|_| max_drop.is_none());
-        let judged = frames.as_deref().unwrap_or(batches);
-        let margins = max_drop.map(|_| self.margins()).transpose()?;
-        let measure = |model: &RoundedModel| -> Result<Measurement> {
-            let quantised = self.quantised(&model.rounding, &model.edits)?;
-            let mut measured = self.measure_rounding(&quantised, float, judged)?.without_searched_outputs(&self.model);
-            if let Some(margins) = &margins {
-                margins.inform(&mut measured);
-            }
-            Ok(measured)
-        };
-        let mut measured = measure(&all_rounded)?;
-        let mut verdict = judge(&measured, max_drop)?;
-        if verdict == Verdict::Good {
+        let judge = Judge::new(self, float, max_drop)?;
+        let mut judgement = judge.judge(&all_rounded)?;
+        if judgement.verdict == Verdict::Good {
             return Ok(all_rounded);
         }
 
         let operators = all_rounded.rounding.scheme.operators();
         let change = ModelChange { before: float, after: &all_rounded.edits, rounding: Some(&all_rounded.rounding) };
-        let damages = self.damages(&change, &operators, batches, ProbingEffort::FOR_CHOICE)?;
-        let hurtful_damage = HURTFUL_SHARE * harmful_error(&measured);
+        let damages = self.damages(&change, &operators, judge.batches, ProbingEffort::FOR_CHOICE)?;
+        let hurtful_damage = judgement.hurtful_damage();
         let mut suspects = Suspects::new(&operators, damages, &self.operator_sizes()?, hurtful_damage);
         // A model that is unfit may be so by many small damages, and then any operator is worth sparing.
         let is_last_resort = |verdict: Verdict, suspects: &Suspects, suspect: &Suspect| {
@@ -128,7 +108,8 @@ impl Calibrator<'_> {
             max_drop.is_some() || (is_worth_it && suspects.leaves_it_quantised(suspect))
         };
         let mut protected = None;
-        while verdict != Verdict::Good {
+        while judgement.verdict != Verdict::Good {
+            let verdict = judgement.verdict;
             let has_moved = suspects.spare(Suspects::is_within_allowance)
                 || (verdict >= Verdict::GravelyHarmed
                     && suspects.spare(|suspects, next| is_last_resort(verdict, suspects, next)));
@@ -136,11 +117,10 @@ impl Calibrator<'_> {
                 break;
             }
             let model = protected.insert(self.with_float(&suspects, float, &all_rounded)?);
-            measured = measure(model)?;
-            verdict = judge(&measured, max_drop)?;
+            judgement = judge.judge(model)?;
         }
-        if verdict == Verdict::Unfit {
-            return Err(self.refusal(&measured, &suspects, max_drop));
+        if judgement.verdict == Verdict::Unfit {
+            return Err(self.refusal(&judgement, &suspects));
         }
         Ok(protected.unwrap_or(all_rounded))
     }
@@ -159,22 +139,11 @@ impl Calibrator<'_> {
         Ok(RoundedModel { edits, rounding })
     }
 
-    fn refusal(&self, measured: &Measurement, suspects: &Suspects, max_drop: Option<f64>) -> Error {
-        let mut loss = String::new();
-        if let Some((name, error)) = measured.outputs.iter().max_by(|(_, a), (_, b)| a.total_cmp(b)) {
-            loss = format!("the output `{name}` has an error of {error:.2}");
-        }
-        if let Some(drop) = AccuracyDrop::of(measured).filter(|drop| max_drop.is_some() || drop.points >= 1.0) {
-            loss += &format!(" and it may lose {:.1} points of top-1", drop.at_most);
-        }
-        let complaint = match max_drop {
-            Some(limit) => format!("--max-drop is {limit}, but in 8 bits {loss}"),
-            None => format!("8 bits would ruin it: {loss}"),
-        };
+    fn refusal(&self, judgement: &Judgement, suspects: &Suspects) -> Error {
+        let complaint = judgement.complaint(u8::BITS);
         let worst = suspects.rounded.iter().max_by(|a, b| a.damage.total_cmp(&b.damage)).expect("one stays rounded");
         Error::input(format!(
-            "{}: {complaint}, with {} of its layers in float; of the others, {} does the most damage; \
-             check that the samples are like real inputs, or round all the same with `spc quantize --max-drop 100`",
+            "{}: {complaint}, with {} of its layers in float; of the others, {} does the most damage; {REMEDY}",
             self.weights.label,
             suspects.float.len(),
             self.operator_name(worst.operator),

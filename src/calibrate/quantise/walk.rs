@@ -15,7 +15,7 @@ use crate::calibrate::rounding::{Quantising, Rounding, TensorLevels};
 use crate::error::{Context, Result};
 use crate::graph::{Tensor, WireId};
 use crate::io::store::Edits;
-use crate::matrix::Matrix;
+use crate::matrix::{Dense, Element, LayerInfo, Matrix};
 use crate::model::{EmbeddingTable, VectorArrangement};
 use crate::prune::{Method, Statistics, round_filters_to_bytes, round_table_to_bytes, round_to_bytes};
 
@@ -23,6 +23,8 @@ use crate::prune::{Method, Statistics, round_filters_to_bytes, round_table_to_by
 const VECTORS_PER_COLUMN: usize = 2;
 /// Narrow layers are cheap to fit, and get at least this many vectors if the samples have them.
 const FEWEST_VECTORS: usize = 1 << 13;
+/// The bounds of a tensor whose every value matters.
+pub(super) const ANY_VALUE: [f32; 2] = [f32::NEG_INFINITY, f32::INFINITY];
 
 /// A model with some of its operators rounded.
 pub(super) struct RoundedModel {
@@ -31,10 +33,34 @@ pub(super) struct RoundedModel {
     pub rounding: Rounding,
 }
 
+/// The levels that suit an activation.
+pub(super) struct ChosenLevels {
+    pub levels: TensorLevels,
+    /// How far from zero it comes in the samples, with its factors.
+    pub reach: f32,
+}
+
+/// The factor of the channel that a weight of this layer reads.
+fn factor_of(input: &TensorLevels, layer: &LayerInfo, row: usize, column: usize) -> f32 {
+    input.factors.as_ref().map_or(1.0, |factors| factors.values::<f32>()[channel_read(layer, row, column)])
+}
+
 impl Calibrator<'_> {
     /// Rounds all the candidates of the model whose tensors are `float`.
     pub(super) fn round_all(&self, float: &Edits, quantising: &Quantising) -> Result<RoundedModel> {
-        let label = &self.weights.label;
+        let mut levels = HashMap::new();
+        let edits = self.round_weights(float, quantising, &mut levels)?;
+        let rounding = Rounding::new(&self.model.traced, &quantising.candidates.operators(), Arc::new(levels));
+        Ok(RoundedModel { edits, rounding })
+    }
+
+    /// Returns `float` with the candidates' weights on their levels, and adds the `levels` that their inputs lack.
+    pub(super) fn round_weights(
+        &self,
+        float: &Edits,
+        quantising: &Quantising,
+        levels: &mut HashMap<WireId, TensorLevels>,
+    ) -> Result<Edits> {
         let candidates = &quantising.candidates;
         let edits = float.clone();
         for table in &candidates.tables {
@@ -44,13 +70,11 @@ impl Calibrator<'_> {
         let stage = self.weights.options.progress.stage("rounding", candidates.products.len());
         let supply = self.supply(&candidates.layers(), Method::Sparsegpt);
         let mut stream = supply.stream();
-        let mut levels = HashMap::new();
         for product in &candidates.products {
             let wire = candidates.points[product.point].wire;
             supply.advance(&mut stream, product.layers[0], &[wire], float)?;
             if let Entry::Vacant(entry) = levels.entry(wire) {
-                let chosen = self.choose_levels(wire, &stream.batches, float, quantising);
-                entry.insert(chosen.at(format_args!("{label}: tensor `{}`", self.model.network().name(wire)))?);
+                entry.insert(self.choose_levels(wire, &stream.batches, float, quantising, ANY_VALUE)?.levels);
             }
             // Weights that something else reads too are rounded only when the QDQ model is made.
             for &layer in product.layers.iter().filter(|&&layer| product.axis.is_some() && self.owns_weights(layer)) {
@@ -59,8 +83,7 @@ impl Calibrator<'_> {
             edits.spill()?;
             stage.advance(1);
         }
-        let rounding = Rounding::new(&self.model.traced, &candidates.operators(), Arc::new(levels));
-        Ok(RoundedModel { edits, rounding })
+        Ok(edits)
     }
 
     fn owns_weights(&self, layer: usize) -> bool {
@@ -75,18 +98,20 @@ impl Calibrator<'_> {
         edits.spill()
     }
 
-    /// Chooses how the products that read `wire` round it.
-    fn choose_levels(
+    /// Chooses how `wire` is rounded to unsigned bytes. A value beyond the `bounds` is as good as the bound.
+    pub(super) fn choose_levels(
         &self,
         wire: WireId,
         batches: &[Batch],
         float: &Edits,
         quantising: &Quantising,
-    ) -> Result<TensorLevels> {
+        bounds: [f32; 2],
+    ) -> Result<ChosenLevels> {
+        let place = format!("{}: tensor `{}`", self.weights.label, self.model.network().name(wire));
         let layers = quantising.candidates.layers_that_read(wire);
         let axis = if quantising.may_equalise { self.equalisable_axis(&layers, quantising) } else { None };
-        let activation = Activation::new(batches, wire, axis.unwrap_or(ChannelLayout::NONE))?;
-        let channels = activation.summaries()?;
+        let activation = Activation::new(batches, wire, axis.unwrap_or(ChannelLayout::NONE)).at(&place)?;
+        let channels = activation.summaries().at(&place)?;
         let mut gains = vec![1.0; channels.len()];
         let mut factors = None;
         if axis.is_some() {
@@ -100,19 +125,28 @@ impl Calibrator<'_> {
                 readers.push(Reader { info: &self.weights.layers[layer], weights });
             }
             gains = equalise::gains(channels.len(), &readers);
-            factors = choose_factors(&channels, &readers, &gains, are_free);
+            // Factors gain nothing after another rounding, which an input or a tensor with other readers has had.
+            let is_rounded_once =
+                traced.network.producer(wire).is_some() && quantising.candidates.is_only_multiplied(wire);
+            if is_rounded_once || !quantising.is_integers_only {
+                factors = choose_factors(&channels, &readers, &gains, are_free);
+            }
         }
 
         let applied = factors.clone().unwrap_or_else(|| vec![1.0; channels.len()]);
         let equalised = |(channel, value): (u32, f32)| {
             let factor = applied[channel as usize];
+            let value = value.clamp(bounds[0], bounds[1]);
             WeightedValue { value: value * factor, weight: gains[channel as usize] / f64::from(factor).powi(2) }
         };
         let values: Vec<WeightedValue> = activation.draw().into_iter().map(equalised).collect();
         let [below, above] = extents(&channels, &applied, |reach| reach.farthest);
-        let quantisation = best_levels(&values, -below, above);
+        let quantisation = best_levels(&values, (-below).max(bounds[0]), above.min(bounds[1]));
         let factors = axis.zip(factors).map(|(axis, factors)| Tensor::from_f32(&axis.broadcast_shape(), &factors));
-        Ok(TensorLevels { factors, quantisation })
+        Ok(ChosenLevels {
+            levels: TensorLevels { factors, element: Element::U8, quantisation },
+            reach: below.max(above),
+        })
     }
 
     /// Where the input of `layers` has its channels, if they agree on that and can all take factors into their weights.
@@ -138,24 +172,27 @@ impl Calibrator<'_> {
         layers.iter().all(|layer| axis_of(layer) == Some(first)).then_some(first)
     }
 
-    /// Divides a layer's weights in `edits` by the factors of its input, and rounds them.
-    fn round_layer(&self, layer: usize, batches: &[Batch], input: &TensorLevels, edits: &Edits) -> Result<()> {
+    /// A layer's weights in `edits`, divided by the factors of its input.
+    pub(super) fn equalised_weights(&self, layer: usize, input: &TensorLevels, edits: &Edits) -> Result<Dense<f32>> {
         let info = &self.weights.layers[layer];
-        let factor_of = |row: usize, column: usize| match &input.factors {
-            Some(factors) => factors.values::<f32>()[channel_read(info, row, column)],
-            None => 1.0,
-        };
         let mut weights = self.weights.load_compact(layer, edits)?.matrix;
         let cols = weights.cols;
         for (row, values) in weights.values.chunks_mut(cols).enumerate() {
             for (column, weight) in values.iter_mut().enumerate() {
-                *weight /= factor_of(row, column);
+                *weight /= factor_of(input, info, row, column);
             }
         }
+        Ok(weights)
+    }
+
+    /// Divides a layer's weights in `edits` by the factors of its input, and rounds them.
+    fn round_layer(&self, layer: usize, batches: &[Batch], input: &TensorLevels, edits: &Edits) -> Result<()> {
+        let info = &self.weights.layers[layer];
+        let weights = self.equalised_weights(layer, input, edits)?;
         let rounded = if info.is_depthwise() {
             round_filters_to_bytes(&weights)
         } else {
-            let factors: Vec<f32> = (0..cols).map(|column| factor_of(0, column)).collect();
+            let factors: Vec<f32> = (0..weights.cols).map(|column| factor_of(input, info, 0, column)).collect();
             round_to_bytes(&weights, &self.rounding_statistics(layer, batches)?, &factors)
         };
         self.weights.edit(edits, layer, &Matrix::F32(rounded));

@@ -231,14 +231,14 @@ pub(super) fn find_parameters(
             Some(_) => size,
             None => size.max(LEAST_SIZE),
         };
-        let is_quantised = layers.iter().any(|&layer| start.is_quantised(layer));
+        let has_bytes = layers.iter().any(|&layer| start.has_bytes(layer, &calibrator.model.traced));
         parameters.push(Parameter {
             stored: index,
             slot,
             dense: program.load(index, &Edits::default())?,
             is_masked: is_weights,
             dtype,
-            rounding: is_quantised.then(|| ByteRounding::of(&latent, program.rows_of_elements(slot))),
+            rounding: has_bytes.then(|| ByteRounding::of(&latent, program.rows_of_elements(slot))),
             rate: RATE * scale,
             moments: [vec![0.0; latent.len()], vec![0.0; latent.len()]],
             steps: 0,

@@ -173,6 +173,16 @@ impl Operator {
         Self { name: self.name.clone(), kind: kind.to_owned(), is_nested, is_inlined, ..Self::default() }
     }
 
+    /// Whether it is a node of the model's main graph, and not of a body or a function.
+    pub fn is_outer(&self) -> bool {
+        !self.is_nested && !self.is_inlined
+    }
+
+    /// Whether it is of this kind, in ONNX's own domain or in ONNX Runtime's.
+    pub fn is_kind(&self, kind: &str) -> bool {
+        self.kind.trim_start_matches("com.microsoft.") == kind
+    }
+
     /// Every wire that the operator depends on: its inputs, and what its bodies read.
     pub fn reads(&self) -> impl Iterator<Item = WireId> {
         self.inputs.iter().flatten().chain(&self.captures).copied()

@@ -43,15 +43,7 @@ pub(in crate::model) struct IntegerForm {
 }
 
 fn is_mover(operator: &Operator) -> bool {
-    MOVERS.contains(&operator.kind.as_str()) && is_outer(operator)
-}
-
-fn is_outer(operator: &Operator) -> bool {
-    !operator.is_nested && !operator.is_inlined
-}
-
-fn is_kind(operator: &Operator, kind: &str) -> bool {
-    operator.kind.trim_start_matches("com.microsoft.") == kind
+    MOVERS.contains(&operator.kind.as_str()) && operator.is_outer()
 }
 
 fn is_float(port: &Port) -> bool {
@@ -97,7 +89,7 @@ impl Traced<'_> {
             }
             for &index in &network.wires[moved].consumers {
                 let reader = &network.operators[index];
-                if is_kind(reader, "QuantizeLinear") && is_outer(reader) && reader.input(0) == Some(moved) {
+                if reader.is_kind("QuantizeLinear") && reader.is_outer() && reader.input(0) == Some(moved) {
                     conversions.push(index);
                 } else if !is_mover(reader) && !reads_only_shape(reader) {
                     return None;
@@ -113,12 +105,12 @@ impl Traced<'_> {
     /// The output on `wire` as integers, which have the form `wanted` if that is given.
     fn integer_output(&self, wire: WireId, wanted: Option<IntegerForm>) -> Option<IntegerEnd> {
         let network = self.network;
-        network.producer(wire).filter(|producer| is_outer(producer))?;
+        network.producer(wire).filter(|producer| producer.is_outer())?;
         let source = *moved_from(network, wire, is_mover).first()?;
         let index = network.wires[source].producer?;
         let producer = &network.operators[index];
         let rounded_anew = |form| IntegerEnd { wire, form, conversions: Vec::new(), retyped: vec![wire] };
-        if !is_kind(producer, "DequantizeLinear") {
+        if !producer.is_kind("DequantizeLinear") {
             // The range of a probability is known without samples.
             let is_probability = matches!(producer.kind.as_str(), "Softmax" | "Sigmoid");
             let known = is_probability.then_some(IntegerForm { element: Element::I8, levels: PROBABILITY_IN_A_BYTE });
@@ -128,7 +120,7 @@ impl Traced<'_> {
         let retyped = moved_to(network, source, is_mover);
         let leads_only_here = |&moved: &WireId| moved == wire || network.sole_consumer(moved).is_some_and(is_mover);
         let is_private = retyped.iter().all(leads_only_here) && network.wires[wire].consumers.is_empty();
-        Some(if is_private && is_outer(producer) && wanted.is_none_or(|wanted| wanted == form) {
+        Some(if is_private && producer.is_outer() && wanted.is_none_or(|wanted| wanted == form) {
             IntegerEnd { wire, form, conversions: vec![index], retyped }
         } else {
             rounded_anew(wanted.unwrap_or(form))

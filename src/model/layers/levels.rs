@@ -121,7 +121,7 @@ fn keeps_levels(operator: &Operator) -> bool {
 }
 
 /// Whether an operator needs none of its input's elements.
-pub(in crate::model) fn reads_only_shape(operator: &Operator) -> bool {
+pub(crate) fn reads_only_shape(operator: &Operator) -> bool {
     matches!(operator.kind.as_str(), "Shape" | "Size")
 }
 
@@ -138,7 +138,7 @@ fn moved_outputs(mover: &Operator) -> impl Iterator<Item = WireId> {
 }
 
 /// A wire, and all the wires that the operators which are `is_mover` take its elements to.
-pub(in crate::model) fn moved_to(network: &Network, wire: WireId, is_mover: impl Fn(&Operator) -> bool) -> Vec<WireId> {
+pub(super) fn moved_to(network: &Network, wire: WireId, is_mover: impl Fn(&Operator) -> bool) -> Vec<WireId> {
     let mut reached = Vec::new();
     let mut seen = HashSet::from([wire]);
     let mut waiting = vec![wire];

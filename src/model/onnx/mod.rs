@@ -95,14 +95,15 @@ impl OnnxFile {
         if !self.graph_edits.is_empty() {
             return Err(Error::internal("a model is quantised twice"));
         }
+        let raising = qdq::Raising { from: self.opset_version, to: qdq.least_opset() };
         let old_nodes = match &*self.base {
-            BaseModel::Read(_) => qdq::outdated_nodes(&store.files[0], &network.network, self.opset_version)?,
+            BaseModel::Read(_) => qdq::outdated_nodes(&store.files[0], &network.network, raising)?,
             BaseModel::Built(_) => Vec::new(),
         };
         // Every tensor keeps its slot, so the places that were noted in the float model's file still serve for saving.
         let mut new_store = store.clone();
         new_store.apply(edits.clone());
-        let graph_edits = qdq.plan(&network.network, self.opset_version, old_nodes, &mut new_store)?;
+        let graph_edits = qdq.plan(&network.network, raising, old_nodes, &mut new_store)?;
         let (new_network, listings) = qdq::edit_network(&graph_edits, network, &mut new_store)?;
         let file = Self {
             base: self.base.clone(),

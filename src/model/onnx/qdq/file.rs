@@ -3,7 +3,7 @@
 use std::collections::HashSet;
 use std::ops::Range;
 
-use super::{Addition, GraphEdits, QDQ_OPSET};
+use super::{Addition, GraphEdits, WIDE_QDQ_OPSET};
 use crate::error::{Result, bail};
 use crate::io::onnx::wire::{Field, WireType, descend, fields, push_bytes};
 use crate::io::store::{Store, Zeroed};
@@ -12,8 +12,9 @@ use crate::model::onnx::compose::{GraphWriter, push_standard_opset};
 use crate::model::onnx::node::{FileNode, push_integer};
 use crate::model::onnx::schema::{function, graph, is_standard_domain, model, node, opset, tensor, value_info};
 
-/// The IR version that came with operator set 13.
-const LEAST_IR_VERSION: u64 = 7;
+/// The IR versions that came with operator sets 13 and 21.
+const QDQ_IR_VERSION: u64 = 7;
+const WIDE_QDQ_IR_VERSION: u64 = 10;
 /// The fields that lead from a value's description to the type of its elements.
 const PATH_TO_TYPE: [u64; 3] = [value_info::TYPE, value_info::TENSOR_TYPE, value_info::ELEMENT_TYPE];
 
@@ -24,23 +25,25 @@ pub(in crate::model::onnx) fn edit_file(
     store: &Store,
     zeroed: &Zeroed,
 ) -> Result<Vec<u8>> {
+    let least_ir_version =
+        if edits.raised_opset == Some(WIDE_QDQ_OPSET) { WIDE_QDQ_IR_VERSION } else { QDQ_IR_VERSION };
     let mut edited = Vec::new();
     for field in fields(file, 0..file.len()) {
         let field = field?;
-        match (field.number, field.kind) {
-            (model::IR_VERSION, WireType::Varint(version)) => {
-                push_integer(model::IR_VERSION, version.max(LEAST_IR_VERSION) as i64, &mut edited);
+        match (field.number, field.kind, edits.raised_opset) {
+            (model::IR_VERSION, WireType::Varint(version), _) => {
+                push_integer(model::IR_VERSION, version.max(least_ir_version) as i64, &mut edited);
             }
-            (model::GRAPH, _) => {
+            (model::GRAPH, ..) => {
                 let mut writer = GraphWriter::new(store, zeroed);
                 edit_graph(edits, file, field.payload, &mut writer)?;
                 push_bytes(model::GRAPH, &writer.bytes, &mut edited);
             }
-            (model::OPSET_IMPORT, _) if edits.raises_opset && imports_standard_opset(file, &field) => {
-                push_standard_opset(model::OPSET_IMPORT, QDQ_OPSET, &mut edited);
+            (model::OPSET_IMPORT, _, Some(opset)) if imports_standard_opset(file, &field) => {
+                push_standard_opset(model::OPSET_IMPORT, opset, &mut edited);
             }
-            (model::FUNCTION, WireType::Bytes) if edits.raises_opset => {
-                push_bytes(model::FUNCTION, &with_raised_opset(file, field.payload)?, &mut edited);
+            (model::FUNCTION, WireType::Bytes, Some(opset)) => {
+                push_bytes(model::FUNCTION, &with_raised_opset(file, field.payload, opset)?, &mut edited);
             }
             _ => copy_field(file, &field, &mut edited),
         }
@@ -123,12 +126,12 @@ fn write_additions(additions: &[Addition], writer: &mut GraphWriter<'_>) -> Resu
 }
 
 /// A local function with the raised operator set, since it must import the one that its model does.
-fn with_raised_opset(file: &[u8], message: Range<usize>) -> Result<Vec<u8>> {
+fn with_raised_opset(file: &[u8], message: Range<usize>, opset: u64) -> Result<Vec<u8>> {
     let mut edited = Vec::new();
     for field in fields(file, message) {
         let field = field?;
         if field.number == function::OPSET_IMPORT && imports_standard_opset(file, &field) {
-            push_standard_opset(function::OPSET_IMPORT, QDQ_OPSET, &mut edited);
+            push_standard_opset(function::OPSET_IMPORT, opset, &mut edited);
         } else {
             copy_field(file, &field, &mut edited);
         }

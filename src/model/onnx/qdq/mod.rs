@@ -16,27 +16,32 @@ use std::collections::{HashMap, HashSet};
 use super::node::FileNode;
 use crate::graph::{Network, Stored, Tensor, WireId};
 use crate::io::store::Store;
-use crate::matrix::{ChannelQuantisation, Quantisation};
+use crate::matrix::{ChannelQuantisation, Element, Quantisation};
 use crate::model::layers::IntegerForm;
 pub(in crate::model) use ends::plan_ends;
 pub(super) use file::edit_file;
 pub(in crate::model) use network::edit_network;
-pub(super) use upgrade::outdated_nodes;
+pub(super) use upgrade::{Raising, outdated_nodes};
 
 /// The first operator set whose DequantizeLinear has a scale for each channel. An older model is raised to it.
 const QDQ_OPSET: u64 = 13;
+/// The first operator set that quantises to 16 bits. Only a model that needs those is raised to it.
+const WIDE_QDQ_OPSET: u64 = 21;
 
-/// A tensor that some operators read rounded to unsigned bytes.
+/// A tensor that some operators read rounded to integers.
 pub(crate) struct RoundedTensor<'a> {
     pub wire: WireId,
     /// The indices of those operators.
     pub readers: &'a [usize],
+    /// Whether it is an output that the caller gets rounded. Every operator then reads it so too.
+    pub is_output: bool,
     /// What it is multiplied by first.
     pub factors: Option<&'a Tensor>,
+    pub element: Element,
     pub quantisation: Quantisation,
 }
 
-/// A constant input of an operator that becomes integers, with a scale for each entry of an axis.
+/// A constant input of an operator that becomes integers, with a scale for each entry of an axis or one for all.
 ///
 /// If the operator is a Gather, it comes to pick rows of the integers, and only those are made real.
 pub(crate) struct RoundedConstant {
@@ -46,7 +51,7 @@ pub(crate) struct RoundedConstant {
     pub levels: Tensor,
     /// Its zero points are all 0.
     pub quantisation: ChannelQuantisation,
-    pub axis: usize,
+    pub axis: Option<usize>,
 }
 
 /// All that is to be rounded in a model.
@@ -55,6 +60,15 @@ pub(crate) struct Qdq<'a> {
     pub constants: Vec<RoundedConstant>,
     /// For each operator with no name, the one that its layer had from its weights.
     pub names: HashMap<usize, String>,
+}
+
+impl Qdq<'_> {
+    /// The least operator set that can say all this.
+    pub(super) fn least_opset(&self) -> u64 {
+        let of_tensors = self.tensors.iter().map(|tensor| tensor.element);
+        let mut elements = of_tensors.chain(self.constants.iter().map(|constant| constant.levels.element()));
+        if elements.any(|element| element == Element::I16) { WIDE_QDQ_OPSET } else { QDQ_OPSET }
+    }
 }
 
 /// The changes that quantise a model's main graph. Values are known by their names, as in a file.
@@ -68,8 +82,8 @@ pub(in crate::model) struct GraphEdits {
     unused_wires: Vec<WireId>,
     /// The values that have stored elements, and that a caller does not give.
     stored_names: HashSet<String>,
-    /// Whether the model's operator set is older than [`QDQ_OPSET`].
-    raises_opset: bool,
+    /// The model's new operator set, if its own is too old.
+    raised_opset: Option<u64>,
     /// The values that come to be integers.
     retyped: HashMap<String, IntegerForm>,
 }

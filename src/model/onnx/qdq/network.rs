@@ -174,7 +174,7 @@ impl NetworkEditor<'_> {
         Ok(())
     }
 
-    /// Adds a new node. It is in operator set 13, whose form of these nodes is also the network's.
+    /// Adds a new node. It is in operator set 13 or 21, whose form of these nodes is also the network's.
     fn add_node(&mut self, node: &FileNode) {
         let inputs = node.inputs.iter().map(|name| self.wire_named(name)).collect();
         let outputs = node.outputs.iter().map(|name| self.wire_named(name)).collect();

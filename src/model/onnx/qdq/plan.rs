@@ -2,7 +2,8 @@
 
 use std::collections::{HashMap, HashSet};
 
-use super::{AdditionList, GraphEdits, NodeEdit, QDQ_OPSET, Qdq, Rewiring, RoundedConstant, RoundedTensor, upgrade};
+use super::upgrade::{self, Raising};
+use super::{AdditionList, GraphEdits, NodeEdit, Qdq, Rewiring, RoundedConstant, RoundedTensor};
 use crate::error::{Error, Result};
 use crate::graph::{Attribute, Network, Tensor, WireId};
 use crate::io::store::Store;
@@ -13,11 +14,11 @@ use crate::model::onnx::node::FileNode;
 impl Qdq<'_> {
     /// The edits that quantise `network`, whose new constants are appended to `store`.
     ///
-    /// `outdated_nodes` are the nodes of the model's file that its `opset_version` spells in an older way.
+    /// `outdated_nodes` are the nodes of the model's file that its operator set spells in an older way.
     pub(in crate::model::onnx) fn plan(
         &self,
         network: &Network,
-        opset_version: u64,
+        raising: Raising,
         outdated_nodes: Vec<FileNode>,
         store: &mut Store,
     ) -> Result<GraphEdits> {
@@ -40,13 +41,17 @@ impl Qdq<'_> {
                 continue;
             }
             if operator.kind == "Gather"
-                && let Some(table) = self.constants.iter().find(|constant| constant.operator == index)
+                && let Some(table) =
+                    self.constants.iter().find(|constant| constant.operator == index && constant.axis.is_some())
             {
                 planner.gather_levels(table);
                 nodes.insert(output_name.to_owned(), NodeEdit::replacement(planner.list.take()));
                 continue;
             }
-            let rewiring = planner.round_inputs(index)?;
+            let mut rewiring = planner.round_inputs(index)?;
+            let mut additions = planner.list.take();
+            planner.round_outputs(index, &mut rewiring);
+            let sequel = planner.list.take();
             let rewiring = match outdated.remove(output_name) {
                 Some(mut node) => {
                     // The import may have moved the node's inputs, so they are matched by name and not by position.
@@ -56,18 +61,19 @@ impl Qdq<'_> {
                             input.clone_from(rounded);
                         }
                     }
-                    upgrade::restate(node, opset_version, upgrade::float_type(network, output), &mut planner.list)?;
+                    rewiring.rename_outputs(&mut node);
+                    upgrade::restate(node, raising, upgrade::float_type(network, output), &mut planner.list)?;
                     None
                 }
-                None if rewiring.name.is_none() && rewiring.inputs.is_empty() => continue,
+                None if rewiring.name.is_none() && rewiring.inputs.is_empty() && sequel.is_empty() => continue,
                 None => Some(rewiring),
             };
-            let additions = planner.list.take();
-            nodes.insert(output_name.to_owned(), NodeEdit { additions, rewiring, sequel: Vec::new() });
+            additions.extend(planner.list.take());
+            nodes.insert(output_name.to_owned(), NodeEdit { additions, rewiring, sequel });
         }
-        let raises_opset = opset_version < QDQ_OPSET;
+        let raised_opset = (raising.from < raising.to).then_some(raising.to);
         let stored_names = stored_names(network);
-        Ok(GraphEdits { nodes, unused, unused_wires, stored_names, raises_opset, retyped: HashMap::new() })
+        Ok(GraphEdits { nodes, unused, unused_wires, stored_names, raised_opset, retyped: HashMap::new() })
     }
 
     /// The values that only the replaced constants needed.
@@ -129,11 +135,11 @@ impl QdqPlanner<'_> {
         let operator = &self.network.operators[index];
         let mut rewiring = Rewiring::default();
         for (number, tensor) in self.qdq.tensors.iter().enumerate() {
-            if !tensor.readers.contains(&index) {
+            if tensor.is_output || !tensor.readers.contains(&index) {
                 continue;
             }
             let name = self.network.name(tensor.wire);
-            let rounded = self.rounded.entry(number).or_insert_with(|| round_tensor(name, tensor, &mut self.list));
+            let rounded = self.rounded.entry(number).or_insert_with(|| round_for_readers(name, tensor, &mut self.list));
             for (position, &input) in operator.inputs.iter().enumerate() {
                 if input == Some(tensor.wire) {
                     rewiring.inputs.push((position, rounded.clone()));
@@ -153,6 +159,20 @@ impl QdqPlanner<'_> {
             rewiring.name = Some(if is_first { name.clone() } else { self.list.fresh_name(name) });
         }
         Ok(rewiring)
+    }
+
+    /// Adds what rounds the model's outputs among those of the operator with this index. The results take their names.
+    fn round_outputs(&mut self, index: usize, rewiring: &mut Rewiring) {
+        let outputs = &self.network.operators[index].outputs;
+        for tensor in self.qdq.tensors.iter().filter(|tensor| tensor.is_output) {
+            let Some(position) = outputs.iter().position(|&output| output == Some(tensor.wire)) else { continue };
+            let name = self.network.name(tensor.wire);
+            let exact = self.list.fresh_name(&format!("{name}_exact"));
+            let mut dequantiser = round_tensor(name, &exact, tensor, &mut self.list);
+            dequantiser.outputs = vec![name.to_owned()];
+            self.list.node(dequantiser);
+            rewiring.outputs.push((position, exact));
+        }
     }
 
     /// Adds the nodes that take the place of a Gather from a table that is rounded.
@@ -185,31 +205,41 @@ impl QdqPlanner<'_> {
     }
 }
 
-/// Adds the nodes that round the value `name` to bytes and make it real again. Returns the name of the result.
-fn round_tensor(name: &str, tensor: &RoundedTensor<'_>, list: &mut AdditionList<'_>) -> String {
+/// Adds the nodes that round the value `name` and make it real again. Returns the name of the result.
+fn round_for_readers(name: &str, tensor: &RoundedTensor<'_>, list: &mut AdditionList<'_>) -> String {
     let mut input = name.to_owned();
     if let Some(factors) = tensor.factors {
         let factors = list.constant(&format!("{name}_factors"), factors);
         input = list.fresh_name(&format!("{name}_equalized"));
         list.node(FileNode::new("Mul", &[name, &factors], &input));
     }
-    let [scale, zero_point] = list.levels(name, IntegerForm { element: Element::U8, levels: tensor.quantisation });
-    let bytes = list.fresh_name(&format!("{name}_quantized"));
-    let real = list.fresh_name(&format!("{name}_dequantized"));
-    list.node(FileNode::new("QuantizeLinear", &[&input, &scale, &zero_point], &bytes));
-    list.node(FileNode::new("DequantizeLinear", &[&bytes, &scale, &zero_point], &real));
+    let dequantiser = round_tensor(name, &input, tensor, list);
+    let real = dequantiser.output().to_owned();
+    list.node(dequantiser);
     real
+}
+
+/// Adds the node that rounds `input`, which stands for the value `name`. Returns the one that makes it real again.
+fn round_tensor(name: &str, input: &str, tensor: &RoundedTensor<'_>, list: &mut AdditionList<'_>) -> FileNode {
+    let [scale, zero_point] = list.levels(name, IntegerForm { element: tensor.element, levels: tensor.quantisation });
+    let integers = list.fresh_name(&format!("{name}_quantized"));
+    let real = list.fresh_name(&format!("{name}_dequantized"));
+    list.node(FileNode::new("QuantizeLinear", &[input, &scale, &zero_point], &integers));
+    FileNode::new("DequantizeLinear", &[&integers, &scale, &zero_point], &real)
 }
 
 /// Adds the integers that replace the constant `name`, and the node that makes them real. Returns its result's name.
 fn round_constant(name: &str, constant: &RoundedConstant, list: &mut AdditionList<'_>) -> String {
-    let shape = [constant.quantisation.scale.len()];
+    let shape: Vec<usize> = constant.axis.iter().map(|_| constant.quantisation.scale.len()).collect();
     let levels = list.constant(&format!("{name}_quantized"), &constant.levels);
     let scales = list.constant(&format!("{name}_scale"), &Tensor::from_f32(&shape, &constant.quantisation.scale));
     let zeros = Tensor::from_integers(constant.levels.element(), &shape, &[]);
     let zeros = list.constant(&format!("{name}_zero_point"), &zeros);
     let real = list.fresh_name(&format!("{name}_dequantized"));
     let node = FileNode::new("DequantizeLinear", &[&levels, &scales, &zeros], &real);
-    list.node(node.with("axis", Attribute::integer(constant.axis as i64)));
+    list.node(match constant.axis {
+        Some(axis) => node.with("axis", Attribute::integer(axis as i64)),
+        None => node,
+    });
     real
 }

@@ -1,9 +1,9 @@
-//! Restates the nodes of an older model for operator set 13, which a quantised model needs.
+//! Restates the nodes of an older model for operator set 13, which a quantised model needs, or 21 if it has 16 bits.
 //!
 //! Most nodes mean the same there. Of the others, most only take as an input what was an attribute, and a few become
 //! several nodes. Only the main graph is restated, so a model is refused if a subgraph or a function would have to be.
 
-use super::{AdditionList, QDQ_OPSET};
+use super::AdditionList;
 use crate::error::{Result, bail};
 use crate::graph::{Attribute, Network, Operator, Tensor, WireId};
 use crate::io::onnx::wire::repeated;
@@ -12,47 +12,72 @@ use crate::model::onnx::import::{FormerAttribute, MASK_OF_BOOLS, NUMPY_BROADCAST
 use crate::model::onnx::node::FileNode;
 use crate::model::onnx::schema::{graph, is_standard_domain, model};
 
-const BY_HAND: &str = "convert the model to operator set 13 first, with onnx.version_converter";
+/// The first operator set in which a Split with no sizes must say how many parts it makes.
+const COUNTED_SPLIT: u64 = 18;
 
-/// The nodes of a file's main graph that must be restated. Fails if the model cannot be raised from its `version`.
-pub(in crate::model::onnx) fn outdated_nodes(file: &[u8], network: &Network, version: u64) -> Result<Vec<FileNode>> {
-    if version >= QDQ_OPSET {
+/// A model's operator set, and the least that it needs once it is quantised.
+#[derive(Clone, Copy)]
+pub(in crate::model::onnx) struct Raising {
+    pub from: u64,
+    pub to: u64,
+}
+
+impl Raising {
+    /// Whether a node of this kind is written otherwise in the new operator set than in the old.
+    ///
+    /// The import gives an old Upsample or Scatter the name of its successor, so those names count too.
+    fn outdates(self, kind: &str) -> bool {
+        let changes: &[u64] = match kind {
+            "BatchNormalization" | "Scan" => &[9],
+            "Slice" | "TopK" => &[10],
+            "Clip" | "Pad" | "Resize" | "ScatterElements" => &[11],
+            "Dropout" => &[12],
+            "Hardmax" | "LogSoftmax" | "ReduceSum" | "Softmax" | "Squeeze" | "Unsqueeze" => &[13],
+            "Scatter" | "Upsample" => &[13],
+            "Split" => &[13, COUNTED_SPLIT],
+            "RoiAlign" => &[16],
+            _ if kind.starts_with("Reduce") => &[18],
+            "DFT" | "GridSample" => &[20],
+            "GroupNormalization" => &[21],
+            _ => &[],
+        };
+        changes.iter().any(|&change| self.from < change && change <= self.to)
+    }
+
+    fn by_hand(self) -> String {
+        format!("convert the model to operator set {} first, with onnx.version_converter", self.to)
+    }
+}
+
+/// The nodes of a file's main graph that must be restated. Fails if the model cannot be raised.
+pub(in crate::model::onnx) fn outdated_nodes(
+    file: &[u8],
+    network: &Network,
+    raising: Raising,
+) -> Result<Vec<FileNode>> {
+    let version = raising.from;
+    if version >= raising.to {
         return Ok(Vec::new());
     }
+    let by_hand = raising.by_hand();
     if version < NUMPY_BROADCASTING {
-        bail!("its operator set, {version}, is too old to quantise; {BY_HAND}");
+        bail!("its operator set, {version}, is too old to quantise; {by_hand}");
     }
     for operator in network.operators.iter().filter(|operator| operator.is_nested || operator.is_inlined) {
-        if is_outdated(&operator.kind, version) {
-            bail!("its operator set is {version}, and a subgraph or function has a {}; {BY_HAND}", operator.kind);
+        if raising.outdates(&operator.kind) {
+            bail!("its operator set is {version}, and a subgraph or function has a {}; {by_hand}", operator.kind);
         }
     }
     let mut outdated = Vec::new();
     for main_graph in repeated(file, 0..file.len(), model::GRAPH)? {
         for message in repeated(file, main_graph, graph::NODE)? {
             let node = FileNode::parse(file, message)?;
-            if is_standard_domain(&node.domain) && is_outdated(&node.kind, version) {
+            if is_standard_domain(&node.domain) && raising.outdates(&node.kind) {
                 outdated.push(node);
             }
         }
     }
     Ok(outdated)
-}
-
-/// Whether a node of this kind is written otherwise in operator set 13 than in `version`.
-///
-/// The import gives an old Upsample or Scatter the name of its successor, so those names count too.
-fn is_outdated(kind: &str, version: u64) -> bool {
-    let last_change = match kind {
-        "BatchNormalization" | "Scan" => 9,
-        "Slice" | "TopK" => 10,
-        "Clip" | "Pad" | "Resize" | "ScatterElements" => 11,
-        "Dropout" => 12,
-        "Hardmax" | "LogSoftmax" | "ReduceSum" | "Softmax" | "Split" | "Squeeze" | "Unsqueeze" => QDQ_OPSET,
-        "Scatter" | "Upsample" => QDQ_OPSET,
-        _ => 0,
-    };
-    version < last_change
 }
 
 /// The type of a wire that carries floats, found by going back to a wire whose type is stated. By default it is f32.
@@ -94,12 +119,12 @@ fn source_of_type(operator: &Operator, output: WireId) -> Option<WireId> {
     }
 }
 
-/// Adds the nodes that mean in operator set 13 what an outdated `node` does in `version`.
+/// Adds the nodes that mean in the new operator set what an outdated `node` does in the old.
 ///
 /// `float_type` is the type of its result, if that is floats.
 pub(super) fn restate(
     mut node: FileNode,
-    version: u64,
+    raising: Raising,
     float_type: Declared,
     list: &mut AdditionList<'_>,
 ) -> Result<()> {
@@ -108,12 +133,26 @@ pub(super) fn restate(
     match node.kind.as_str() {
         "Softmax" | "LogSoftmax" | "Hardmax" => add_flattened(node, list),
         "Upsample" | "Resize" if node.inputs.len() == 2 => add_resize(node, list),
-        "Dropout" => add_dropout(node, if version < MASK_OF_BOOLS { float_type } else { Declared::BOOL }, list),
+        "Dropout" => add_dropout(node, if raising.from < MASK_OF_BOOLS { float_type } else { Declared::BOOL }, list),
         "Scatter" => {
             node.kind = "ScatterElements".to_owned();
             list.node(node);
         }
-        "Scan" => bail!("its Scan `{output}` has a batch axis, which operator set 13 cannot say; {BY_HAND}"),
+        "Split" if raising.to >= COUNTED_SPLIT && node.inputs.get(1).is_none_or(String::is_empty) => {
+            let parts = node.outputs.len() as i64;
+            list.node(node.with("num_outputs", Attribute::integer(parts)));
+        }
+        "GridSample" => {
+            let old_mode = node.take_attribute("mode").and_then(|mut mode| mode.texts.pop());
+            let mode = old_mode.as_deref().map_or("linear", |mode| mode.trim_start_matches("bi"));
+            list.node(node.with("mode", Attribute::text(mode)));
+        }
+        "Scan" => {
+            bail!("its Scan `{output}` has a batch axis, which operator set 13 cannot say; {}", raising.by_hand())
+        }
+        kind @ ("DFT" | "GroupNormalization" | "RoiAlign") => {
+            bail!("spc cannot restate its {kind} `{output}`; {}", raising.by_hand())
+        }
         "BatchNormalization" => {
             if take_integer(&mut node, "spatial", 1) != 1 {
                 bail!("its BatchNormalization `{output}` is not spatial, which operator set 13 cannot say");

@@ -182,6 +182,8 @@ impl Pruner {
             max_drop: self.options.max_rounding_drop,
             keeps_graph: self.keeps_graph,
             covers_table: &|name| self.choices.selection.covers(name),
+            is_integers_only: self.is_integers_only(),
+            ends: self.end_roles(),
         };
         let destination = self.destination.as_ref();
         let pricing = self.lists_choices().then(|| Pricing::new(destination, weights, &batches, &mut outcome.warnings));
@@ -210,6 +212,12 @@ impl Pruner {
             None => weights.apply(calibrated.run.edits)?,
         }
         Ok(())
+    }
+
+    /// Whether quantising must leave no floats.
+    fn is_integers_only(&self) -> bool {
+        let lacks_floats = self.destination.as_ref().is_some_and(|destination| destination.traits().fixed_point);
+        self.keeps_graph && (self.options.integer_io || lacks_floats)
     }
 
     /// Whether the report lists the choices with their costs. A target that is not built is named only for that.

@@ -8,6 +8,7 @@ use crate::emit::{KernelOptions, Target};
 use crate::error::{Error, Result};
 use crate::graph::Type;
 use crate::io::store::Edits;
+use crate::lower::steps::Traits;
 use crate::lower::{self, Binding, Goal, Pass};
 use crate::matrix::{Dtype, Matrix};
 use crate::model::Weights;
@@ -86,6 +87,10 @@ impl Destination {
         Ok(self.target.configure(&self.kernel)?.stores_groups())
     }
 
+    pub(super) fn traits(&self) -> Traits {
+        self.target.traits(self.kernel.cpu)
+    }
+
     /// Returns the model of cycles that is nearest to the build, of those that the target has.
     fn cycle_model(&self, weights: &Weights, batches: &Batches, warnings: &mut Vec<String>) -> Option<CycleModel> {
         let target = self.target;
@@ -103,7 +108,7 @@ impl Destination {
         match self.build {
             _ if !plans_known_cycles(target, self.kernel.cpu) => {
                 // Even a rough plan shows that such a target gains from 2:4, and from nothing else.
-                of_layers().or_else(|| target.traits(self.kernel.cpu).needs_two_of_four.then(of_whole)?)
+                of_layers().or_else(|| self.traits().needs_two_of_four.then(of_whole)?)
             }
             Build::Layers => of_layers().or_else(of_whole),
             Build::WholeModel(_) | Build::Later => of_whole().or_else(of_layers),

@@ -2,6 +2,9 @@
 //!
 //! This only looks at the network. Calibration then finds each tensor's range, and `onnx::qdq` edits the model.
 
+mod groups;
+mod integers;
+
 use std::collections::HashSet;
 
 use super::layers::{Traced, other_input};
@@ -9,17 +12,29 @@ use super::tables::EmbeddingTable;
 use crate::graph::operators::{Class, class_of};
 use crate::graph::{Operator, WireId};
 use crate::matrix::Declared;
+pub(crate) use groups::WireContents;
 
 /// The places where a model is rounded.
+#[derive(Clone, Default)]
 pub(crate) struct QuantisationScheme {
     pub products: Vec<QuantisedProduct>,
     /// The products' inputs in the order of the graph. After them come the earlier tensors that are rounded too, since
     /// only rearranging or max-pooling lies between them and such an input.
     pub points: Vec<RoundingPoint>,
     pub tables: Vec<EmbeddingTable>,
+    /// If no floats may stay, the weights and tables that are no product's above. Each gets 16 bits with one scale.
+    pub other_weights: Vec<OtherWeights>,
+}
+
+/// A constant input of an operator.
+#[derive(Clone, Copy, PartialEq)]
+pub(crate) struct OtherWeights {
+    pub operator: usize,
+    pub position: usize,
 }
 
 /// An operator that comes to multiply integers.
+#[derive(Clone)]
 pub(crate) struct QuantisedProduct {
     pub operator: usize,
     /// The layers of its weights. A grouped Conv has several.
@@ -33,19 +48,37 @@ pub(crate) struct QuantisedProduct {
     pub point: usize,
 }
 
-/// A tensor that some of its readers take as bytes.
+/// A tensor that some of its readers take as integers.
+#[derive(Clone)]
 pub(crate) struct RoundingPoint {
     pub wire: WireId,
-    /// The indices of the operators that take it as bytes.
+    /// The indices of the operators that take it as integers.
     pub readers: Vec<usize>,
     /// The tensor whose range it has: itself, or what it is moved or pooled into.
     pub observed: WireId,
+    /// Whether it is an output of the model, which the caller gets rounded.
+    pub is_output: bool,
+    /// The tensor that an element-wise function makes of it, if nothing else reads it.
+    pub mapped_to: Option<WireId>,
+    /// Whether that function could read it unrounded, since it is the exact sums of integers.
+    pub is_optional: bool,
+}
+
+impl RoundingPoint {
+    fn new(wire: WireId, readers: Vec<usize>, observed: WireId) -> Self {
+        Self { wire, readers, observed, is_output: false, mapped_to: None, is_optional: false }
+    }
 }
 
 impl QuantisationScheme {
     /// Whether the layer's product works on integers.
     pub fn has_layer(&self, layer: usize) -> bool {
         self.products.iter().any(|product| product.layers.contains(&layer))
+    }
+
+    /// Whether the operator multiplies integers, as a product or by its other weights.
+    pub fn has_operator(&self, operator: usize) -> bool {
+        self.product_of(operator).is_some() || self.other_weights.iter().any(|weights| weights.operator == operator)
     }
 
     /// Whether the layer's weights are rounded too, and not only its input.
@@ -63,6 +96,21 @@ impl QuantisationScheme {
 
     pub fn product_of(&self, operator: usize) -> Option<&QuantisedProduct> {
         self.products.iter().find(|product| product.operator == operator)
+    }
+
+    /// The products whose input has the range of the wire `observed`.
+    pub fn products_on(&self, observed: WireId) -> impl Iterator<Item = &QuantisedProduct> {
+        self.products.iter().filter(move |product| self.points[product.point].observed == observed)
+    }
+
+    /// Whether only products read the tensors that have the range of `wire`, and `wire` is the only one.
+    pub fn is_only_multiplied(&self, wire: WireId) -> bool {
+        let is_only_multiplied = |point: &RoundingPoint| {
+            point.wire == wire
+                && !point.is_output
+                && point.readers.iter().all(|&reader| self.product_of(reader).is_some())
+        };
+        self.points.iter().filter(|point| point.observed == wire).all(is_only_multiplied)
     }
 
     pub fn layers(&self) -> Vec<usize> {
@@ -100,7 +148,7 @@ impl Traced<'_> {
     /// The scheme that rounds `operators`, which are in the order of the graph. Each has a table, or layers that can
     /// be quantised. A wire that `is_equalised` is multiplied by a factor for each channel before it is rounded.
     pub fn scheme(&self, operators: &[usize], is_equalised: impl Fn(WireId) -> bool) -> QuantisationScheme {
-        let mut scheme = QuantisationScheme { products: Vec::new(), points: Vec::new(), tables: Vec::new() };
+        let mut scheme = QuantisationScheme::default();
         for &operator in operators {
             match self.table_of(operator) {
                 Some(table) => scheme.tables.push(table),
@@ -125,8 +173,7 @@ impl Traced<'_> {
         let consumers = &self.network.wires[point.wire].consumers;
         let is_image = point.readers.iter().any(|&reader| operators[reader].kind == "Conv");
         if is_image && !self.feeds_float_layer(point.wire, rounded) {
-            let is_outer = |&reader: &usize| !operators[reader].is_nested && !operators[reader].is_inlined;
-            point.readers = consumers.iter().copied().filter(is_outer).collect();
+            point.readers = consumers.iter().copied().filter(|&reader| operators[reader].is_outer()).collect();
         }
     }
 
@@ -157,7 +204,7 @@ impl Traced<'_> {
         let wire = operator.input(0).expect("its input varies");
         let point = scheme.points.iter().position(|point| point.wire == wire).unwrap_or(scheme.points.len());
         if point == scheme.points.len() {
-            scheme.points.push(RoundingPoint { wire, readers: Vec::new(), observed: wire });
+            scheme.points.push(RoundingPoint::new(wire, Vec::new(), wire));
         }
         scheme.points[point].readers.push(index);
 
@@ -192,7 +239,7 @@ impl Traced<'_> {
             let Some(earlier) = self.moved_from(wire) else { break };
             (wire, mover) = earlier;
         }
-        Some(RoundingPoint { wire, readers: vec![mover], observed: point.wire })
+        Some(RoundingPoint::new(wire, vec![mover], point.wire))
     }
 
     /// The tensor that `wire` is a rearrangement or a MaxPool of, and the index of the operator that does so.

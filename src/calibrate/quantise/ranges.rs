@@ -1,0 +1,118 @@
+//! Finds the levels of every tensor of a model that may keep no floats, both in 8 bits and in 16.
+//!
+//! They are signed, as LiteRT's are, so that such a model takes the same kernels as a `.tflite` file.
+
+use std::collections::HashMap;
+
+use super::candidates::is_same_in_all;
+use super::walk::{ANY_VALUE, ChosenLevels};
+use crate::calibrate::batch::Batch;
+use crate::calibrate::calibrator::Calibrator;
+use crate::calibrate::rounding::{Quantising, STEPS, TensorLevels};
+use crate::calibrate::stream::real_parts;
+use crate::error::Result;
+use crate::graph::WireId;
+use crate::io::store::Edits;
+use crate::matrix::{Element, Quantisation};
+use crate::model::PROBABILITY_IN_A_BYTE;
+use crate::prune::Method;
+
+/// 16 bits reach this many times as far as the samples do, since they have steps to spare.
+const WIDE_HEADROOM: f32 = 2.0;
+/// A tensor whose range the samples do not show is taken to reach at least this far.
+const UNKNOWN_REACH: f32 = 16.0;
+/// The levels of a probability in 16 bits, as LiteRT has them.
+const WIDE_PROBABILITY: Quantisation = Quantisation { scale: 1.0 / 32768.0, zero_point: 0 };
+/// A function is flat where its result moves by less than this share of one of the result's steps.
+const FLAT_SHARE_OF_STEP: f32 = 0.125;
+
+/// The two ways to round the tensors that share a range.
+pub(super) struct TensorRange {
+    pub narrow: TensorLevels,
+    pub wide: TensorLevels,
+    /// Whether the samples show its range. They do not if it is all zeros, or the same in each.
+    pub is_known: bool,
+    /// How many elements it has for one sample.
+    pub size: f64,
+}
+
+impl Calibrator<'_> {
+    /// The range of each wire that the candidates observe, in the model whose tensors are `float`.
+    pub(super) fn find_ranges(&self, float: &Edits, quantising: &Quantising) -> Result<HashMap<WireId, TensorRange>> {
+        let candidates = &quantising.candidates;
+        let producer_of = |wire: WireId| self.model.network().wires[wire].producer;
+        let mut wires: Vec<WireId> = candidates.points.iter().map(|point| point.observed).collect();
+        wires.sort_by_key(|&wire| (producer_of(wire), wire));
+        wires.dedup();
+
+        let stage = self.weights.options.progress.stage("finding ranges", wires.len());
+        let samples_differ = self.samples_differ();
+        let supply = self.supply(&(0..self.weights.layers.len()).collect::<Vec<_>>(), Method::Sparsegpt);
+        let mut stream = supply.stream();
+        let mut ranges = HashMap::new();
+        for wire in wires {
+            let mapped_to = candidates.points.iter().find(|point| point.wire == wire).and_then(|point| point.mapped_to);
+            let targets: Vec<WireId> = [wire].into_iter().chain(mapped_to).collect();
+            supply.advance(&mut stream, self.layer_near(producer_of(wire)), &targets, float)?;
+
+            let batches = &stream.batches;
+            let bounds = mapped_to.map_or(Ok(ANY_VALUE), |result| bounds_of_function(batches, wire, result))?;
+            let chosen = self.choose_levels(wire, batches, float, quantising, bounds)?;
+            let is_known = chosen.reach > 0.0 && !(samples_differ && is_same_in_all(batches, wire));
+            let size =
+                batches[0].tensor(wire).map_or(0, |tensor| tensor.count()) as f64 / batches[0].facts.samples as f64;
+            let mut range = TensorRange::new(chosen, is_known, size);
+            if self.model.traced.holds_probabilities(wire) {
+                range.narrow.quantisation = PROBABILITY_IN_A_BYTE;
+                range.wide.quantisation = WIDE_PROBABILITY;
+                range.is_known = true;
+            }
+            ranges.insert(wire, range);
+            stage.advance(1);
+        }
+        Ok(ranges)
+    }
+
+    /// The last layer up to an operator, or else the first of all. A stream there has as many samples as that sees.
+    fn layer_near(&self, operator: Option<usize>) -> usize {
+        let operator_of = |&layer: &usize| self.model.traced.operator_of(layer);
+        let layers = 0..self.weights.layers.len();
+        let earlier = layers.clone().filter(|layer| Some(operator_of(layer)) <= operator).max_by_key(operator_of);
+        earlier.or(layers.min_by_key(operator_of)).unwrap_or(0)
+    }
+}
+
+impl TensorRange {
+    fn new(ChosenLevels { levels, reach }: ChosenLevels, is_known: bool, size: f64) -> Self {
+        let zero_point = levels.quantisation.zero_point + i32::from(i8::MIN);
+        let in_bytes = Quantisation { zero_point, ..levels.quantisation };
+        let reach = if is_known { reach } else { reach.max(UNKNOWN_REACH) };
+        let scale = (WIDE_HEADROOM * reach / f32::from(i16::MAX)).max(f32::MIN_POSITIVE);
+        Self {
+            narrow: TensorLevels { element: Element::I8, quantisation: in_bytes, ..levels.clone() },
+            wide: TensorLevels { element: Element::I16, quantisation: Quantisation { scale, zero_point: 0 }, ..levels },
+            is_known,
+            size,
+        }
+    }
+}
+
+/// The bounds beyond which an element-wise function is flat, as HardSwish is below -3. They include 0.
+///
+/// Its argument needs no levels beyond them.
+fn bounds_of_function(batches: &[Batch], argument: WireId, result: WireId) -> Result<[f32; 2]> {
+    let arguments = real_parts(batches, argument)?;
+    let results = real_parts(batches, result)?;
+    let pairs = || arguments.iter().zip(&results).flat_map(|(x, y)| x.iter().copied().zip(y.iter().copied()));
+    let [least, most] = pairs().fold([0.0f32; 2], |[least, most], (_, y)| [least.min(y), most.max(y)]);
+    let tolerance = FLAT_SHARE_OF_STEP * (most - least) / STEPS;
+    // Each side is found as a distance from 0 in its own direction.
+    let bound = |sign: f32| {
+        let (_, at_end) = pairs().max_by(|(a, _), (b, _)| (sign * a).total_cmp(&(sign * b)))?;
+        let moving = pairs().filter(|(_, y)| (y - at_end).abs() > tolerance);
+        let last_moving = moving.map(|(x, _)| sign * x).fold(0.0, f32::max);
+        let first_flat = pairs().map(|(x, _)| sign * x).filter(|&distance| distance > last_moving).reduce(f32::min)?;
+        Some(sign * first_flat)
+    };
+    Ok([bound(-1.0).unwrap_or(ANY_VALUE[0]), bound(1.0).unwrap_or(ANY_VALUE[1])])
+}
