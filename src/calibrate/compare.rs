@@ -110,9 +110,10 @@ impl OutputLevels {
         task: Task,
         dense: Option<&[Option<Tensor>]>,
         found: &[Option<Tensor>],
+        exact_scores: Option<&Tensor>,
     ) -> Tally {
         let dense = dense.map(|dense| comparable(dense, &self.dense, &self.found));
-        Tally::of_batch(facts, task, dense.as_deref(), &comparable(found, &self.found, &self.dense))
+        Tally::of_batch(facts, task, dense.as_deref(), &comparable(found, &self.found, &self.dense), exact_scores)
     }
 }
 
@@ -130,11 +131,17 @@ pub(super) fn compare(dense: Option<PendingOutputs<'_>>, found: PendingOutputs<'
         return compare_in_closed_loop(dense.as_ref(), &found, &frames, task);
     }
     let levels = OutputLevels::new(dense.as_ref(), &found);
+    // Probabilities that are rounded cannot tell the runners-up apart, so the exact ones are computed too.
+    let traced = &found.stream.model.traced;
+    let exact_scores = found.outputs.get(task.output).and_then(|&scores| traced.exact_probabilities(scores));
+    let targets: Vec<WireId> = found.outputs.iter().copied().chain(exact_scores).collect();
     let dense = dense.map(|dense| dense.stream.advance_to_last_segment(&dense.outputs, dense.edits)).transpose()?;
-    let found = found.stream.advance_to_last_segment(&found.outputs, found.edits)?;
+    let found = found.stream.advance_to_last_segment(&targets, found.edits)?;
     let of_batch = |index: usize| -> Result<Tally> {
         let expected = dense.as_ref().map(|dense| dense.finish(index)).transpose()?;
-        Ok(levels.tally(found.facts(index), task, expected.as_deref(), &found.finish(index)?))
+        let mut outputs = found.finish(index)?;
+        let exact_scores = exact_scores.and_then(|_| outputs.pop()?);
+        Ok(levels.tally(found.facts(index), task, expected.as_deref(), &outputs, exact_scores.as_ref()))
     };
     // The tallies are added in order, so that the sums do not depend on the threads.
     let tallies: Vec<Result<Tally>> = parallel::map(0..count, of_batch);
@@ -159,7 +166,7 @@ fn compare_in_closed_loop(
     let mut tally = Tally::default();
     for (batch, frame) in found.stream.batches.iter().zip(frames) {
         let expected = played.get(1).map(|dense| &dense[&frame.number][..]);
-        tally.add(&levels.tally(&batch.facts, task, expected, &played[0][&frame.number]));
+        tally.add(&levels.tally(&batch.facts, task, expected, &played[0][&frame.number], None));
     }
     Ok(tally)
 }

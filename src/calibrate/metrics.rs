@@ -112,11 +112,14 @@ impl OutputTally {
 
 impl Tally {
     /// Tallies the outputs of one batch. An output that is no tensor is `None`.
+    ///
+    /// `exact_scores` are the task's output of `found` before it is rounded, if they are known.
     pub fn of_batch(
         facts: &BatchFacts,
         task: Task,
         dense: Option<&[Option<Tensor>]>,
         found: &[Option<Tensor>],
+        exact_scores: Option<&Tensor>,
     ) -> Self {
         let mut tally = Self::default();
         for pair in dense.unwrap_or_default().iter().zip(found) {
@@ -129,13 +132,20 @@ impl Tally {
             && found.count() > 0
         {
             let dense = dense.and_then(|dense| dense[task.output].as_ref());
-            tally.add_metrics(facts, task, dense.filter(|dense| dense.shape() == found.shape()), found);
+            tally.add_metrics(facts, task, dense.filter(|dense| dense.shape() == found.shape()), found, exact_scores);
         }
         tally
     }
 
     /// Adds the task's output, if its shape shows which part belongs to which sample.
-    fn add_metrics(&mut self, facts: &BatchFacts, task: Task, dense: Option<&Tensor>, found: &Tensor) {
+    fn add_metrics(
+        &mut self,
+        facts: &BatchFacts,
+        task: Task,
+        dense: Option<&Tensor>,
+        found: &Tensor,
+        exact_scores: Option<&Tensor>,
+    ) {
         let dense_values = dense.map(|dense| real(dense, NO_ZERO_POINT));
         let found_values = real(found, NO_ZERO_POINT);
         let outputs = OutputPair { dense: dense_values.as_deref(), found: &found_values };
@@ -162,8 +172,9 @@ impl Tally {
                     }
                     // Bytes have no scale here, and are too coarse to tell the runners-up apart.
                     if has_class && found.element().is_float() {
-                        let dense = of_sample.dense.unwrap_or(of_sample.found);
-                        self.leaders.add_sample(dense, of_sample.found, argmax(of_sample.found));
+                        let scores =
+                            exact_scores.map_or(of_sample.found, |exact| &exact.values()[sample * width..][..width]);
+                        self.leaders.add_sample(of_sample.dense.unwrap_or(scores), scores, argmax(of_sample.found));
                     }
                 }
             }

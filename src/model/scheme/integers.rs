@@ -91,6 +91,15 @@ impl Traced<'_> {
         moved_from(self.network, wire, rearranges).into_iter().all(is_softmax)
     }
 
+    /// The result of the Softmax that a wire carries rounded, if it does.
+    pub fn exact_probabilities(&self, wire: WireId) -> Option<WireId> {
+        let rounds =
+            |operator: &Operator| ["Identity", "QuantizeLinear", "DequantizeLinear"].contains(&operator.kind.as_str());
+        moved_from(self.network, wire, rounds)
+            .pop()
+            .filter(|&source| source != wire && self.holds_probabilities(source))
+    }
+
     fn point_of(&self, groups: &Groups<'_>, wire: WireId, observed: WireId) -> RoundingPoint {
         let network = self.network;
         let mut readers = groups.readers(wire);
