@@ -73,7 +73,7 @@ pub(crate) fn fuse(graph: &Graph, traits: Traits) -> Result<Fused> {
             continue;
         }
         fuser.fuse_node(id)?;
-        if (is_shared[id] || fuser.is_narrowing(id)) && fuser.value(id).size > 1 {
+        if (is_shared[id] || fuser.is_narrowing(id) || fuser.is_repeated(id)) && fuser.value(id).size > 1 {
             fuser.stored(id);
         }
     }
@@ -215,6 +215,14 @@ impl<'a> Fuser<'a> {
             let buffer = &self.buffers[access.buffer];
             buffer.home == Home::Arena && buffer.element.size() > size && buffer.count >= count
         })
+    }
+
+    /// Whether a small tensor's expression would be written out many times in later ones, as in Newton's method. Those
+    /// would soon grow too large, and each piece that they were cut into would compute it again.
+    fn is_repeated(&mut self, id: NodeId) -> bool {
+        const MOST_ELEMENTS: usize = 64;
+        let is_small = self.graph.fixed_point && self.graph.nodes[id].ty.count() <= MOST_ELEMENTS;
+        is_small && self.use_counts[id] > 2 && self.use_counts[id] * self.value(id).size > LARGEST_EXPRESSION / 2
     }
 
     /// The order of axes in memory of the newest full-size operand of a value, constants aside. The value is quickest
