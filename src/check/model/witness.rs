@@ -50,6 +50,8 @@ pub(super) struct Verdict {
     pub rewritten: Vec<IntervalBounds>,
     /// The bounds from the original graph, each with the index of its result.
     original: Vec<(usize, IntervalBounds)>,
+    /// Whether those allow for fixed-point rounding. Where a result lies within them then says nothing of its error.
+    is_fixed_point: bool,
 }
 
 impl<'a> Reference<'a> {
@@ -183,7 +185,7 @@ impl Hearing<'_> {
             }
             original.push((index, bounds));
         }
-        Ok(Verdict { rewritten, original })
+        Ok(Verdict { rewritten, original, is_fixed_point: witness.reference.rewritten.fixed_point })
     }
 }
 
@@ -191,9 +193,12 @@ impl Verdict {
     /// Fails unless each result that was found lies within its bounds. Returns the largest error, as a share of its
     /// result's size.
     pub fn require(&self, found: &[Tensor]) -> Result<f64> {
-        let original = self.original.iter().map(|(index, bounds)| (bounds, &found[*index]));
         let mut largest = 0.0_f64;
-        for (bounds, found) in original.chain(self.rewritten.iter().zip(found)) {
+        for (index, bounds) in &self.original {
+            let error = bounds.require(&found[*index])?;
+            largest = largest.max(if self.is_fixed_point { 0.0 } else { error });
+        }
+        for (bounds, found) in self.rewritten.iter().zip(found) {
             largest = largest.max(bounds.require(found)?);
         }
         Ok(largest)
