@@ -3,7 +3,7 @@
 use super::FixedRewriter;
 use super::grid::Grid;
 use super::nodes::is_level;
-use super::scaled::{Meaning, Scaled, WORD, common_unit, has_whole_scale, has_whole_values, power_above};
+use super::scaled::{Meaning, Scaled, WORD, common_units, has_whole_scale, has_whole_values, power_above};
 use crate::graph::{Binary, LevelConversion, Node, NodeId, Op, Reduction, Unary};
 use crate::matrix::Element;
 
@@ -83,6 +83,9 @@ impl FixedRewriter {
     fn of_floats(&mut self, id: NodeId, node: &Node) -> Option<Scaled> {
         if let Some(softmax) = self.find_softmax(id) {
             return self.softmax(&softmax);
+        }
+        if let Some(norm) = self.find_norm(id) {
+            return self.normalised(&norm);
         }
         if let Some(found) = self.find_below_greatest(id) {
             return self.below_greatest(&found);
@@ -174,7 +177,7 @@ impl FixedRewriter {
 
     pub(super) fn sum(&mut self, a: &Scaled, b: &Scaled) -> Option<Scaled> {
         let without_offset = |meaning| Meaning { offset: 0.0, ..meaning };
-        let units = a.meanings.zip(&b.meanings, |a, b| common_unit(&[a, b].map(without_offset), has_whole_scale));
+        let units = common_units(&a.meanings.zip(&b.meanings, |a, b| [a, b].map(without_offset)), has_whole_scale);
         let a = self.rescaled(a, &units)?;
         let b = self.rescaled(b, &units)?;
         let meanings = a.meanings.zip(&b.meanings, |a, b| Meaning {
@@ -188,7 +191,7 @@ impl FixedRewriter {
 
     /// Both operands as multiples of the same units, so that their integers can be compared.
     fn aligned(&mut self, a: &Scaled, b: &Scaled) -> Option<[Scaled; 2]> {
-        let units = a.meanings.zip(&b.meanings, |a, b| common_unit(&[a, b], has_whole_values));
+        let units = common_units(&a.meanings.zip(&b.meanings, |a, b| [a, b]), has_whole_values);
         Some([self.in_units(a, &units)?, self.in_units(b, &units)?])
     }
 

@@ -9,7 +9,7 @@ use super::FixedRewriter;
 use super::grid::Grid;
 use super::quantise::Rounding;
 use super::scaled::{FULL_SIZE, Meaning, Scaled, WORD, fine_unit, power_above};
-use super::segments::{BULGE_BITS, Segments};
+use super::segments::{BULGE_BITS, Function, Segments};
 use crate::graph::{Binary, NodeId, Op, Tensor, Unary};
 use crate::matrix::Element;
 
@@ -111,7 +111,11 @@ impl FixedRewriter {
 
     /// A node in integers, if it ends a chain that is worth a table.
     pub(super) fn tabulated(&mut self, id: NodeId) -> Option<Scaled> {
-        let Some((index, values)) = self.entries(id) else { return self.interpolated(id) };
+        let Some((index, values)) = self.entries(id) else {
+            let chain = self.chains[id].filter(|chain| chain.bend == Bend::Curved)?;
+            let root = self.scaled(chain.root)?;
+            return self.interpolated(&self.function(chain.root, id)?, &root, self.tolerance);
+        };
         let size = values.iter().fold(0.0, |size: f64, value| size.max(value.abs()));
         let unit = Some(fine_unit(size)).filter(|_| values.iter().all(|value| value.is_finite()))?;
         let table: Vec<i64> = values.iter().map(|value| (value / unit).round() as i64).collect();
@@ -121,15 +125,13 @@ impl FixedRewriter {
     }
 
     /// A function of wide integers, as a line or a parabola for each of some segments.
-    fn interpolated(&mut self, id: NodeId) -> Option<Scaled> {
+    pub(super) fn interpolated(&mut self, function: Function<'_>, root: &Scaled, tolerance: f64) -> Option<Scaled> {
         /// Rounding the three tables and the two products loses fewer units than this.
         const UNITS_LOST: f64 = 4.0;
-        let chain = self.chains[id].filter(|chain| chain.bend == Bend::Curved)?;
-        let root = self.scaled(chain.root)?;
         let reach = root.meanings.items().iter().map(|meaning| meaning.reach()).fold(0.0, f64::max);
-        let x = self.in_units(&root, &Grid::uniform(power_above(fine_unit(reach))))?;
+        let x = self.in_units(root, &Grid::uniform(power_above(fine_unit(reach))))?;
         let (x, domain) = self.with_one_meaning(&x)?;
-        let segments = Segments::fit(&self.function(chain.root, id)?, domain.range(), domain.scale, self.tolerance)?;
+        let segments = Segments::fit(function, domain.range(), domain.scale, tolerance)?;
 
         let largest = |numbers: &[f64]| numbers.iter().fold(0.0, |size: f64, number| size.max(number.abs()));
         let bulge = largest(&segments.bulges);

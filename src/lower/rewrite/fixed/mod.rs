@@ -12,9 +12,11 @@ mod grid;
 mod litert;
 mod moves;
 mod nodes;
+mod norms;
 mod products;
 mod quantise;
 mod requantise;
+mod rows;
 mod scaled;
 mod segments;
 mod softmax;
@@ -46,6 +48,8 @@ struct FixedRewriter {
     tolerance: f64,
     /// How many nodes are being traced back, one within another.
     depth: usize,
+    /// Whether any Quantise has been replaced.
+    has_rounded: bool,
     /// The origin that new nodes get.
     origin: Arc<str>,
     /// The origin of the last node that integers could not compute, although they could compute its operands.
@@ -57,9 +61,6 @@ struct FixedRewriter {
 /// The graph with integers wherever they can do. If the target `lacks_floats`, a model with integer ends must need none.
 pub(super) fn rewrite(graph: Graph, lacks_floats: bool) -> Result<Graph> {
     let old = &graph.without_unused();
-    if !old.nodes.iter().any(|node| node.op.converts_levels() || nodes::is_level(node.ty.element)) {
-        return Ok(old.clone());
-    }
     let mut rewriter = FixedRewriter::default();
     rewriter.graph.fixed_point = old.fixed_point;
     let mut new_ids: Vec<NodeId> = Vec::new();
@@ -71,8 +72,8 @@ pub(super) fn rewrite(graph: Graph, lacks_floats: bool) -> Result<Graph> {
     if lacks_floats && has_integer_ends(old) && old.nodes.iter().any(|node| node.op.converts_levels()) {
         rewriter.refuse_floats(old.outputs.iter().map(|output| new_ids[output.node]))?;
     }
-    let graph = rewriter.graph.with_terminals_of(old, &new_ids).without_unused();
-    Ok(Graph { fixed_point: true, ..graph })
+    let fixed_point = old.fixed_point || rewriter.has_rounded;
+    Ok(Graph { fixed_point, ..rewriter.graph.with_terminals_of(old, &new_ids).without_unused() })
 }
 
 fn has_integer_ends(graph: &Graph) -> bool {
@@ -91,7 +92,7 @@ impl FixedRewriter {
         let result = match node.op {
             Op::Conv { .. } | Op::MatMul { .. } if node.ty.element.is_float() => self.layer(id),
             Op::ArgReduce(_, axis) if self.element(node.inputs[0]).is_float() => self.extreme_index(&node, axis),
-            Op::Quantise(_) | Op::Cast(_) => self.quantise(id),
+            Op::Quantise(_) | Op::Cast(_) => self.quantise(id).inspect(|_| self.has_rounded = true),
             _ => None,
         };
         if result.is_none() {

@@ -71,6 +71,10 @@ impl FixedRewriter {
         self.push(Op::Constant(Tensor::from_integers(element, shape, integers)), &[])
     }
 
+    pub(super) fn integer(&mut self, integer: i64) -> NodeId {
+        self.constant(Element::I32, &[], &[integer])
+    }
+
     pub(super) fn cast(&mut self, x: NodeId, element: Element) -> NodeId {
         if self.element(x) == element { x } else { self.push(Op::Cast(element), &[x]) }
     }
@@ -102,7 +106,7 @@ impl FixedRewriter {
     }
 
     pub(super) fn subtracted_from(&mut self, integer: i64, x: NodeId) -> NodeId {
-        let constant = self.constant(Element::I32, &[], &[integer]);
+        let constant = self.integer(integer);
         self.binary(Binary::Sub, constant, x)
     }
 

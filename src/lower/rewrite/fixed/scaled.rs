@@ -85,7 +85,14 @@ impl Meaning {
 
     /// The offset as an integer that can be added before the scale, if it is one.
     pub fn bias(self) -> Option<i64> {
-        if self.offset == 0.0 { Some(0) } else { whole(self.offset / self.scale) }
+        self.offset_in(self.scale)
+    }
+
+    /// The offset as a multiple of a unit, if it is one.
+    fn offset_in(self, unit: f64) -> Option<i64> {
+        /// Offsets that cancel may leave this share of a unit.
+        const NEGLIGIBLE: f64 = 1e-6;
+        if self.offset.abs() <= NEGLIGIBLE * unit.abs() { Some(0) } else { whole(self.offset / unit) }
     }
 
     pub fn times(self, factor: f64) -> Self {
@@ -109,16 +116,26 @@ impl Meaning {
 
 /// A unit in which real numbers of this size fill an i32 as far as is safe.
 pub(super) fn fine_unit(reach: f64) -> f64 {
-    if reach > 0.0 { reach / FULL_SIZE } else { 1.0 }
+    /// Far below any f32, for a channel that is always 0.
+    const LEAST_REACH: f64 = 1e-60;
+    reach.max(LEAST_REACH) / FULL_SIZE
 }
 
-/// A unit for all of these, and for their sum. It loses nothing if it can, and then `is_whole` says what must be whole.
-pub(super) fn common_unit(meanings: &[Meaning], is_whole: impl Fn(Meaning, f64) -> bool) -> f64 {
-    let reach: f64 = meanings.iter().map(|meaning| meaning.reach()).sum();
-    let scales = meanings.iter().map(|meaning| meaning.scale.abs()).filter(|&scale| scale > 0.0);
-    let finest = scales.fold(f64::INFINITY, f64::min);
-    let suits_all = meanings.iter().all(|&meaning| is_whole(meaning, finest));
-    if finest.is_finite() && suits_all && reach / finest <= i32::MAX.into() { finest } else { fine_unit(reach) }
+/// For each element, a unit for all its meanings and for their sum.
+///
+/// That is the finest of their scales, which loses nothing, if everywhere each meaning `is_whole` in it.
+pub(super) fn common_units<const COUNT: usize>(
+    meanings: &Grid<[Meaning; COUNT]>,
+    is_whole: fn(Meaning, f64) -> bool,
+) -> Grid<f64> {
+    let reach = |meanings: [Meaning; COUNT]| meanings.map(Meaning::reach).iter().sum::<f64>();
+    let lossless = meanings.try_map(|meanings| {
+        let finest =
+            meanings.iter().map(|meaning| meaning.scale.abs()).filter(|&scale| scale > 0.0).reduce(f64::min)?;
+        let suits_all = meanings.iter().all(|&meaning| is_whole(meaning, finest));
+        (suits_all && reach(meanings) / finest <= i32::MAX.into()).then_some(finest)
+    });
+    lossless.unwrap_or_else(|| meanings.map(|meanings| fine_unit(reach(meanings))))
 }
 
 pub(super) fn has_whole_scale(meaning: Meaning, unit: f64) -> bool {
@@ -126,7 +143,7 @@ pub(super) fn has_whole_scale(meaning: Meaning, unit: f64) -> bool {
 }
 
 pub(super) fn has_whole_values(meaning: Meaning, unit: f64) -> bool {
-    has_whole_scale(meaning, unit) && whole(meaning.offset / unit).is_some()
+    has_whole_scale(meaning, unit) && meaning.offset_in(unit).is_some()
 }
 
 impl Scaled {
@@ -179,7 +196,7 @@ impl FixedRewriter {
     /// Constants, as integers that are all 0.
     pub(super) fn offsets(&mut self, numbers: &Grid<f64>) -> Scaled {
         let meanings = numbers.map(|offset| Meaning { scale: 0.0, offset, ..Meaning::plain(0, 0) });
-        Scaled { node: self.constant(Element::I32, &[], &[0]), meanings }
+        Scaled { node: self.integer(0), meanings }
     }
 
     /// The tensor of levels that a node dequantises, perhaps after moving them.
@@ -233,7 +250,7 @@ impl FixedRewriter {
 
     /// The same real numbers with positive scales and no offset.
     pub(super) fn centred(&mut self, x: &Scaled) -> Option<Scaled> {
-        self.in_units(x, &x.meanings.map(|meaning| common_unit(&[meaning], has_whole_values)))
+        self.in_units(x, &common_units(&x.meanings.map(|meaning| [meaning]), has_whole_values))
     }
 
     /// The same real numbers with one meaning along these axes, so that they can be compared and added. Its scale is

@@ -16,7 +16,7 @@ const SAMPLES: i32 = 16;
 const SAMPLING_MARGIN: f64 = 1.25;
 
 /// A function on lists of numbers.
-type Function<'a> = &'a dyn Fn(&[f64]) -> Option<Vec<f64>>;
+pub(super) type Function<'a> = &'a dyn Fn(&[f64]) -> Option<Vec<f64>>;
 
 /// On its segment, the function is `intercept + slope * x`, plus a parabola that is 0 at both ends and `bulge` between.
 #[derive(Default)]
@@ -100,10 +100,10 @@ impl Segments {
     ) -> Option<Self> {
         let mut segments = Self { width, first, range: [f64::INFINITY, f64::NEG_INFINITY], ..Self::default() };
         for number in first..=last {
-            let start = if number == first { domain[0] } else { number as f64 * width };
-            let end = if number == last { domain[1] } else { (number + 1) as f64 * width };
-            let Piece { values, bulge, error } =
-                piece(function, [start, end], number == first || number == last, may_bulge)?;
+            let cell = [number as f64 * width, (number + 1) as f64 * width];
+            let start = if number == first { domain[0] } else { cell[0] };
+            let end = if number == last { domain[1] } else { cell[1] };
+            let Piece { values, bulge, error } = piece(function, [start, end], [start, end] != cell, may_bulge)?;
             let slope = (values[1] - values[0]) / (end - start);
             segments.intercepts.push(values[0] - slope * start);
             segments.slopes.push(slope);

@@ -104,16 +104,11 @@ impl FixedRewriter {
         Some(Scaled { node: self.binary(Binary::Sub, greatest, x.node), meanings })
     }
 
-    fn row_length(&self, exponents: &Exponents) -> i64 {
-        let shape = self.shape(exponents.x);
-        exponents.axes.iter().map(|&axis| shape[axis] as i64).product()
-    }
-
     /// The levels that LiteRT gives, if the softmax is one that it takes.
     pub(super) fn litert_softmax(&mut self, softmax: &Softmax, rounding: Rounding) -> Option<NodeId> {
         /// LiteRT takes an output's scale for the usual one if it is this close to it.
         const SCALE_TOLERANCE: f64 = 1e-3;
-        let length = self.row_length(&softmax.exponents);
+        let length = self.row_length(softmax.exponents.x, &softmax.exponents.axes);
         let bits = 8 * rounding.element.size() as i32;
         let is_usual = (libm::ldexp(rounding.scale, bits) - 1.0).abs() <= SCALE_TOLERANCE && softmax.total == 1.0;
         let distances = self.below_greatest(&softmax.exponents)?;
@@ -137,34 +132,16 @@ impl FixedRewriter {
     }
 
     pub(super) fn softmax(&mut self, softmax: &Softmax) -> Option<Scaled> {
-        /// A longer row also adds up the bits that its terms lose.
-        const LONGEST_PLAIN_ROW: i64 = 16;
         /// The error of a power as a share of it, from the polynomial and from its own exponent.
         const POWER_ERROR: f64 = 4e-7;
-        let length = self.row_length(&softmax.exponents);
+        let length = self.row_length(softmax.exponents.x, &softmax.exponents.axes);
         let sum_bits = i64::from(length.ilog2()).max(1) + 1;
-        if 2 * sum_bits >= FRACTION_BITS.into() {
-            return None;
-        }
         let distances = self.below_greatest(&softmax.exponents)?.map(|meaning| meaning.times(-1.0));
         let (distances, meaning) = self.with_one_meaning(&distances)?;
         let powers = self.powers(distances, meaning)?;
-        let sum = Op::Reduce(Reduction::Sum, softmax.exponents.axes.clone());
-        let terms = self.rounding_shift(powers, sum_bits);
-        let mut sums = self.push(sum.clone(), &[terms]);
-        let mut roundings = length;
-        if length > LONGEST_PLAIN_ROW {
-            // Halves cannot wrap, although a term that was rounded up to 1 would.
-            let halves = self.with(Binary::ShiftRight, powers, 1);
-            let kept = self.with(Binary::Mul, terms, 1 << (sum_bits - 1));
-            let lost = self.binary(Binary::Sub, halves, kept);
-            let lost = self.push(sum, &[lost]);
-            let carry = self.rounding_shift(lost, sum_bits - 1);
-            sums = self.binary(Binary::Add, sums, carry);
-            roundings = 4;
-        }
+        let (sums, roundings) = self.shifted_sum(powers, sum_bits, &softmax.exponents.axes)?;
         let unit = libm::ldexp(1.0, -FRACTION_BITS);
-        let of_sum = libm::ldexp(roundings as f64 * unit, sum_bits as i32);
+        let of_sum = libm::ldexp(roundings * unit, sum_bits as i32);
         let error = libm::expm1(2.0 * (meaning.error + POWER_ERROR)) + of_sum;
         let meaning = Meaning { scale: unit, error, ..Meaning::plain(0, ALMOST_ONE) }.times(softmax.total);
         Some(Scaled { node: self.shares(powers, sums, sum_bits, length), meanings: Grid::uniform(meaning) })
@@ -199,7 +176,7 @@ impl FixedRewriter {
             let real: f64 = (1..=degree).map(|index| -2.0 * LN_2 / f64::from(index)).product();
             fraction(real, FRACTION_BITS - 1) - i64::from(degree == 0)
         };
-        let mut polynomial = self.constant(Element::I32, &[], &[coefficient(DEGREE)]);
+        let mut polynomial = self.integer(coefficient(DEGREE));
         for degree in (0..DEGREE).rev() {
             let product = self.binary(Binary::MulHigh, polynomial, rest);
             polynomial = self.with(Binary::Add, product, coefficient(degree));
@@ -210,13 +187,9 @@ impl FixedRewriter {
 
     /// Each power divided by its row's sum. A sum has `sum_bits` bits before its point, and is from 1 to `length`.
     fn shares(&mut self, powers: NodeId, sums: NodeId, sum_bits: i64, length: i64) -> NodeId {
-        let mut doublings = self.constant(Element::I32, &[], &[0]);
-        for bit in 1..=i64::from(length.ilog2()) {
-            let above = self.with(Binary::ShiftRight, sums, i64::from(FRACTION_BITS) - sum_bits + bit);
-            let is_reached = self.with(Binary::Min, above, 1);
-            doublings = self.binary(Binary::Add, is_reached, doublings);
-        }
-        let most = self.constant(Element::I32, &[], &[1 << (sum_bits - 1)]);
+        let one_bit = i64::from(FRACTION_BITS) - sum_bits;
+        let doublings = self.powers_reached(sums, one_bit + 1..=one_bit + i64::from(length.ilog2()));
+        let most = self.integer(1 << (sum_bits - 1));
         let factors = self.binary(Binary::ShiftRight, most, doublings);
         let normalised = self.binary(Binary::Mul, sums, factors);
         let reciprocals = self.half_reciprocal(normalised);
@@ -229,7 +202,7 @@ impl FixedRewriter {
         const ESTIMATE_BITS: i32 = 29;
         const NEWTON_STEPS: usize = 3;
         // This line is the closest to 1 / x.
-        let slope = self.constant(Element::I32, &[], &[fraction(-32.0 / 17.0, ESTIMATE_BITS)]);
+        let slope = self.integer(fraction(-32.0 / 17.0, ESTIMATE_BITS));
         let fall = self.fraction_product(x, slope);
         let mut estimate = self.with(Binary::Add, fall, fraction(48.0 / 17.0, ESTIMATE_BITS));
         for _ in 0..NEWTON_STEPS {
