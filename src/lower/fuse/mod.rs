@@ -201,12 +201,17 @@ impl<'a> Fuser<'a> {
         value.size > 1 && !(value.term == Term::Cast && value.size == 2)
     }
 
+    /// Whether elements of this type are the levels of a model in fixed point.
+    fn is_level(&self, element: Element) -> bool {
+        let is_fixed_point = self.graph.fixed_point || self.traits.fixed_point;
+        is_fixed_point && element.size() < size_of::<i32>() && element != Element::Bool
+    }
+
     /// Whether a node makes levels of wide integers that lie in memory. Storing the levels at once ends the life of
     /// those, or lets the layer that sums them leave them out of memory altogether.
     fn is_narrowing(&mut self, id: NodeId) -> bool {
         let size = self.element(id).size();
-        let is_level = size < size_of::<i32>() && self.element(id) != Element::Bool;
-        if !self.graph.fixed_point && !self.traits.fixed_point || !is_level {
+        if !self.is_level(self.element(id)) {
             return false;
         }
         let value = self.value(id);

@@ -42,6 +42,10 @@ impl Fuser<'_> {
         let Work::Sweeps(sweeps) = &self.steps.last()?.work else { return None };
         let [sweep] = &sweeps[..] else { return None };
         let [(stored, source)] = &sweep.stores[..] else { return None };
+        // Levels are better left to the layer that sums them, whose sums then stay out of memory.
+        if self.is_level(source.element) {
+            return None;
+        }
         let loads = value.accesses();
         let reads_only_that = !value.has_lookup() && !loads.is_empty() && loads.iter().all(|&load| load == stored);
         let fills_its_buffer = self.buffers[stored.buffer].count == shape.iter().product::<usize>();
