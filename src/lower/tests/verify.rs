@@ -150,6 +150,19 @@ fn buffers_that_overlap_are_refused_unless_a_step_declared_it() {
 }
 
 #[test]
+fn a_result_that_overtakes_its_operand_is_refused() {
+    let mut backend = ReferenceBackend::cramped();
+    let mut plan = planned(&models::depthwise_block(), &mut backend, 1);
+    let [round] = &mut plan.steps[1].rounds[..] else { panic!("the blocks of channels are not one round") };
+    let last = round.count as isize - 1;
+    for pointer in round.calls.iter_mut().flat_map(|call| &mut call.pointers) {
+        pointer.offset += last * pointer.advance;
+        pointer.advance *= -1;
+    }
+    assert_refused(verify::plan(&plan, backend.machine.cache.line), "over what it still reads");
+}
+
+#[test]
 fn parts_that_collide_are_refused() {
     let graph = graph_of(|model| Ok(vec![model.conv(&model.floats(&[1, 8, 8, 8])?, 32, window(3, 1), 1)?]));
     let writing_alike = |plan: &mut ModelPlan| {

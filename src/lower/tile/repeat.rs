@@ -18,7 +18,7 @@ impl Round {
     }
 
     /// The calls of one iteration.
-    pub(super) fn iteration(&self, iteration: usize) -> impl Iterator<Item = RoutineCall> {
+    pub(crate) fn iteration(&self, iteration: usize) -> impl Iterator<Item = RoutineCall> {
         let moved = move |pointer: &Pointer| Pointer {
             offset: pointer.offset + iteration as isize * pointer.advance,
             advance: 0,

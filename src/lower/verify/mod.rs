@@ -16,6 +16,7 @@ macro_rules! require {
 mod arena;
 mod calls;
 mod nest;
+mod overwrites;
 mod steps;
 
 use std::ops::Range;
@@ -48,7 +49,8 @@ pub(super) fn plan(plan: &ModelPlan, alignment: usize) -> Result<()> {
 fn check_plan(plan: &ModelPlan, alignment: usize) -> Result<(), Flaw> {
     check_nesting(&plan.buffers)?;
     calls::check(plan)?;
-    arena::check(plan, alignment)
+    arena::check(plan, alignment)?;
+    overwrites::check(plan)
 }
 
 /// A buffer that is part of another must fit inside it.
