@@ -5,6 +5,7 @@ import re
 import numpy as np
 import onnx
 import pytest
+import tflite_models
 from harness import manifest, random_weights, refusal, report, snapshot, spc
 from onnx import helper, numpy_helper
 from onnx_models import save
@@ -252,3 +253,36 @@ def test_verify_finds_one_wrong_weight_in_the_first_layer_of_a_long_group(tmp_pa
     weights[5, 1, 1, 1] += weights.dtype.type(weights.max() / 16)
     tensor.CopyFrom(numpy_helper.from_array(weights, tensor.name))
     assert b"step 0 " in spc("verify", folder, save(tmp_path, proto, "other.onnx"), status=1).stderr
+
+
+def inverted_blocks(net):
+    """The start of a MobileNet, on an image whose sides no band divides."""
+    x = net.conv(net.input(1, 45, 23, 3), 8, activation="relu6")
+    for channels, stride in [(8, 1), (16, 2), (16, 1)]:
+        y = net.conv(net.depthwise(net.add("HARD_SWISH", net.conv(x, 32, 1)), stride=stride), channels, 1)
+        x = net.add("ADD", x, y, activation=None) if stride == 1 else y
+    return net.dense(net.add("MEAN", net.conv(net.pool("MAX", x), 64, 1), [1, 2], keepDims=False), 10)
+
+
+@pytest.mark.parametrize("target", ["mcu", "rvv --cpu=zve32x"])
+def test_a_microcontroller_gives_the_bits_of_litert_in_the_least_arena(tmp_path, target):
+    source = tflite_models.write(inverted_blocks, tmp_path)
+    target, *options = target.split()
+    folder = within(source, target, least(source, target, *options), *options)
+    assert arena(folder) < 45 * 23 * 32 / 2
+    feeds = tflite_models.random_inputs(source)
+    np.testing.assert_equal(simulated(folder, feeds), tflite_models.reference(source, feeds))
+    spc("verify", folder, source)
+
+
+def test_a_microcontroller_has_a_small_arena_unless_its_budget_allows_a_faster_one(tmp_path):
+    def residual_blocks(net):
+        x = net.conv(net.input(1, 64, 32, 3), 16, activation="relu")
+        for _ in range(2):
+            x = net.add("ADD", x, net.conv(net.conv(x, 16, activation="relu"), 16), activation="relu")
+        return net.conv(x, 4, stride=2)
+
+    source = tflite_models.write(residual_blocks, tmp_path)
+    tensor = 64 * 32 * 16
+    assert arena(compile_model(source, tmp_path / "usual", "mcu")) < 1.5 * tensor
+    assert not any("bands" in step["work"] for step in manifest(within(source, "mcu", 2**20))["model"]["steps"])

@@ -4,6 +4,7 @@
 //! leaves in memory with the graph's own evaluation. So a broken pass gives wrong numbers, with no target involved.
 
 mod backend;
+mod budget;
 mod fuse;
 mod interpreter;
 mod loops;

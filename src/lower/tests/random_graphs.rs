@@ -154,7 +154,7 @@ impl RandomGraph<'_> {
 }
 
 /// A graph of so many operators, whose input has `least` to twice as many channels, lines and columns.
-fn random_graph(seed: u64, operators: usize, least: usize) -> Graph {
+pub(super) fn random_graph(seed: u64, operators: usize, least: usize) -> Graph {
     graph_of(|model| {
         let mut graph = RandomGraph { model, random: Random(seed), values: Vec::new() };
         let mut shape = [0; 4].map(|_| graph.between(least, 2 * least));
