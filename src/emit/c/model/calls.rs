@@ -14,17 +14,30 @@ pub(super) fn functions(model: &ModelCode<'_>) -> String {
     let steps = &model.plan.steps;
     let mut text: String =
         steps.iter().enumerate().map(|(number, step)| step_function(model.plan, number, step)).collect();
-    text += &format!("\nint spc_{name}_steps({PARAMETERS}, size_t first, size_t end)\n{{\n{ALL_USED}");
-    text += "    int status = 0;\n    (void)first, (void)end;\n";
-    // The numbers are unsigned in C, so one comparison tests both ends of the range of steps.
+    let mut parts = String::new();
     for (number, step) in steps.iter().enumerate() {
-        for part in 0..step.parts() {
-            let call = format!("step{number}_{part}(inputs, outputs, arena)");
-            text +=
-                &format!("    if ({number} - first < end - first && (status = {call}) != 0)\n        return status;\n");
-        }
+        parts.extend((0..step.parts()).map(|part| format!("        {{{number}, step{number}_{part}}},\n")));
     }
-    text += "    return status;\n}\n";
+    // A table takes less flash than a call of each part would. Its last entry is past any range of steps.
+    text += &format!(
+        "
+int spc_{name}_steps({PARAMETERS}, size_t first, size_t end)
+{{
+    static const struct {{
+        size_t step;
+        int (*run)({PARAMETERS});
+    }} parts[] = {{
+{parts}        {{SIZE_MAX, NULL}},
+    }};
+    int status = 0;
+    (void)CONSTANTS;
+    for (size_t at = 0; status == 0 && parts[at].step < end; at++)
+        if (parts[at].step >= first)
+            status = parts[at].run(inputs, outputs, arena);
+    return status;
+}}
+"
+    );
     text += &format!("\nint spc_{name}_run({PARAMETERS})\n{{\n");
     text += &format!("    return spc_{name}_steps(inputs, outputs, arena, 0, {});\n}}\n", steps.len());
     if model.record.cores() > 1 {
