@@ -5,6 +5,10 @@ use std::ops::Range;
 use super::source::{Initialiser, McuSource, SharedCode};
 use crate::lower::steps::{Constants, LayerRoutine, Routine, StripOrder, WholeLayer};
 
+/// The modelled instructions of the calls for a chunk of rows, and of adding a block's sum to its total.
+const CHUNK_INSTRUCTIONS: usize = 100;
+const ADDING_INSTRUCTIONS: usize = 5;
+
 /// Some channels of one group, as a matrix whose columns are in the order of the taps and then of the channels.
 pub(super) struct WeightBlock {
     pub columns: usize,
@@ -128,7 +132,11 @@ impl ProductTiling {
         let window = code.window.map(|window| window.define("window")).unwrap_or_default();
         source.require(SharedCode::Products);
         let routine = source.layer(task, "products", fields, &window);
-        let cycles = routine.cycles + (layer.positions().div_ceil(self.strip) * code.instructions) as f64;
+        let blocks = layer.group_channels().div_ceil(self.block_channels);
+        let calls = layer.groups * blocks * layer.group_outputs().div_ceil(self.chunk_rows);
+        let added_sums = (blocks - 1) * layer.outputs() * self.sums_stride;
+        let of_strip = code.instructions + calls * CHUNK_INSTRUCTIONS + added_sums * ADDING_INSTRUCTIONS;
+        let cycles = routine.cycles + (layer.positions().div_ceil(self.strip) * of_strip) as f64;
         LayerRoutine {
             routine: Routine { cycles, workspace: self.workspace(task), ..routine },
             strip: self.strip,

@@ -10,8 +10,6 @@
 #define FORM_DENSE 0
 #define FORM_NEAR 1
 #define FORM_FAR 2
-#define ENDS_ROW 0x40
-#define ENDS_RUN (-0x80)
 
 #if defined __arm__ || defined __riscv_32e
 #define HAS_FEW_REGISTERS 1
@@ -41,15 +39,15 @@
     TERM_ASSEMBLY(words, "[r0], #1") TERM_END_ASSEMBLY(words, "[r1], #32")                                \
     "cmp r0, r3\n"
 
-#define SPARSE_PAIR_ASSEMBLY(words, bytes, first_gap, second_mask)                                        \
+/* The shift that leaves only the second gap also moves the bit that ends the row into the carry. */
+#define SPARSE_PAIR_ASSEMBLY(words, bytes, first_gap, gap_bits)                                           \
     "ldrb r3, [r0], #" bytes "\n" first_gap "\n add r1, r1, r2, lsl #5\n"                                 \
     TERM_ASSEMBLY(words, "[r0, #-2]") TERM_END_ASSEMBLY(words, "[r1]")                                    \
-    "and r2, r3, #" second_mask "\n add r1, r1, r2, lsl #5\n"                                             \
-    TERM_ASSEMBLY(words, "[r0, #-1]") TERM_END_ASSEMBLY(words, "[r1]")                                    \
-    "cmp r3, #0xC0\n"
+    "lsls r2, r3, #32 - " gap_bits "\n add r1, r1, r2, lsr #27 - " gap_bits "\n"                           \
+    TERM_ASSEMBLY(words, "[r0, #-1]") TERM_END_ASSEMBLY(words, "[r1]")
 
-#define PAIR_ASSEMBLY_FORM_NEAR(words) SPARSE_PAIR_ASSEMBLY(words, "3", "ubfx r2, r3, #3, #3", "7")
-#define PAIR_ASSEMBLY_FORM_FAR(words) SPARSE_PAIR_ASSEMBLY(words, "4", "ldrb r2, [r0, #-3]", "63")
+#define PAIR_ASSEMBLY_FORM_NEAR(words) SPARSE_PAIR_ASSEMBLY(words, "3", "ubfx r2, r3, #4, #3", "3")
+#define PAIR_ASSEMBLY_FORM_FAR(words) SPARSE_PAIR_ASSEMBLY(words, "4", "ldrb r2, [r0, #-3]", "6")
 #define ROW_END_ASSEMBLY_FORM_DENSE "ldr r3, [r2, #8]\n add r3, r0\n"
 #define ROW_END_ASSEMBLY_FORM_NEAR
 #define ROW_END_ASSEMBLY_FORM_FAR
@@ -131,7 +129,7 @@ INLINE int add_pair(u32 *lanes, const i8 **weights, const u32 **column, const in
     }
     const int code = pair[0];
     const int bytes = form == FORM_NEAR ? 3 : 4;
-    *column += form == FORM_NEAR ? code & 0x38 : (u8)pair[1] * COLUMN_WORDS;
+    *column += form == FORM_NEAR ? (code >> 4 & 7) * COLUMN_WORDS : (u8)pair[1] * COLUMN_WORDS;
     add_term(lanes, *column, pair[bytes - 2], words, is_first);
     *column += (code & (form == FORM_NEAR ? 7 : 63)) * COLUMN_WORDS;
     add_term(lanes, *column, pair[bytes - 1], words, 0);
@@ -163,7 +161,7 @@ INLINE void pass(struct rows *rows, const int form, const int words, const int s
                 SETTLE(lanes[word]);
                 highs[word] += (uint32_t)((int32_t)(lanes[word] + 0x8000) >> HIGH_LANE);
             }
-        } while (form == FORM_DENSE ? weights < end : !(code & ENDS_ROW));
+        } while (form == FORM_DENSE ? weights < end : !(code & (form == FORM_NEAR ? 8 : 64)));
         i32 *const sums = rows->sums;
         UNROLL for (int word = 0; word < words; word++) {
             sums[word] = (i32)(totals[word] - (highs[word] << HIGH_LANE));

@@ -3,14 +3,14 @@
 //! A row is a list of *pairs* of weights. In a sparse form, each weight has the *gap* from the column before, and a pair
 //! starts with a *code*:
 //!
-//! | Form | Bytes of a pair | Bits 5 to 0 of the code |
+//! | Form | Bytes of a pair | Its code, from the top bit down |
 //! |---|---|---|
-//! | Dense | Two weights | It has no code. |
-//! | Near | The code, and two weights | Two gaps of three bits |
-//! | Far | The code, the first gap, and two weights | The second gap |
+//! | Dense | Two weights | It has none. |
+//! | Near | The code, and two weights | Ends a run, the first gap in three bits, ends the row, the second gap in three |
+//! | Far | The code, the first gap, and two weights | Ends a run, ends the row, the second gap in six bits |
 //!
-//! Bit 7 of a code ends a *run*, whose sum fits a lane of 16 bits, and bit 6 ends the row. A weight of 0 bridges a gap
-//! that is too long, and a weight that is no byte becomes several with gaps of 0.
+//! The sum of a *run* fits a lane of 16 bits. A weight of 0 bridges a gap that is too long, and a weight that is no byte
+//! becomes several with gaps of 0.
 
 use super::products::{ProductCode, ProductTiling, WeightBlock, block_sizes, has_byte_weights};
 use super::source::{McuSource, SharedCode};
@@ -23,7 +23,6 @@ const CHUNK_ROWS: usize = 8;
 /// The bytes of a chunk's sums are at most the layer's room divided by this.
 const CHUNK_SHARE: usize = 8;
 const ENDS_RUN: u8 = 0x80;
-const ENDS_ROW: u8 = 0x40;
 const LARGEST_WEIGHT: i32 = i8::MAX as i32;
 /// The most that the sizes of a run's weights add up to. Times a byte, that fits 16 bits.
 const LARGEST_RUN: i32 = 255;
@@ -63,9 +62,13 @@ impl PairForm {
         }
     }
 
+    fn gap_bits(self) -> usize {
+        if self == Self::Near { 3 } else { 6 }
+    }
+
     /// A row's weights in this form, of which there are at least two and an even number.
     fn terms(self, row: &[i32]) -> Vec<GappedWeight> {
-        let longest_gap = if self == Self::Near { 7 } else { 63 };
+        let longest_gap = (1 << self.gap_bits()) - 1;
         let mut terms = Vec::new();
         let mut previous = 0;
         for (column, &weight) in row.iter().enumerate().filter(|&(_, &weight)| weight != 0 || self == Self::Dense) {
@@ -103,7 +106,7 @@ impl PairStream {
         for (index, pair @ [first, second]) in pairs.iter().enumerate() {
             run_size += size(pair);
             let flags = match pairs.get(index + 1) {
-                None => ENDS_RUN | ENDS_ROW,
+                None => ENDS_RUN | 1 << self.form.gap_bits(),
                 Some(next) if run_size + size(next) > LARGEST_RUN => ENDS_RUN,
                 Some(_) => 0,
             };
@@ -113,7 +116,7 @@ impl PairStream {
             }
             match self.form {
                 PairForm::Dense => {}
-                PairForm::Near => self.bytes.push(flags | (first.gap << 3 | second.gap) as u8),
+                PairForm::Near => self.bytes.push(flags | (first.gap << 4 | second.gap) as u8),
                 PairForm::Far => self.bytes.extend([flags | second.gap as u8, first.gap as u8]),
             }
             self.bytes.extend([first.weight as u8, second.weight as u8]);
@@ -124,7 +127,7 @@ impl PairStream {
     /// The modelled instructions for a strip of so many words: a load, a product and a sum for each weight and word.
     fn instructions(&self, words: usize) -> usize {
         let decoding = if self.form == PairForm::Dense { 14 } else { 11 };
-        self.pairs * (6 * words + decoding) + self.runs * (3 * words + 6)
+        self.pairs * (6 * words + decoding) + self.runs * (4 * words + 2)
     }
 
     /// The form with the least product of its instructions and the fourth root of its bytes. It takes no more bytes
