@@ -10,6 +10,10 @@ use crate::lower::steps::{Routine, WholeLayer};
 /// The fields of a struct that are printed on one line.
 const FIELDS_PER_LINE: usize = 4;
 
+/// Those of a `struct products`' `stage`.
+pub(super) const STAGER_PARAMETERS: &str =
+    "const struct products *layer, const u8 *x, ptrdiff_t channels, ptrdiff_t first, u32 *tile";
+
 /// A file of shared C. Each needs only those before it.
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
 pub(super) enum SharedCode {
@@ -67,8 +71,7 @@ impl McuSource {
         let name = format!("{stager}_{element}");
         let is_unsigned = u8::from(task.is_unsigned());
         self.instantiate(format!(
-            "ROUTINE void {name}(const struct products *layer, const u8 *x, ptrdiff_t channels, ptrdiff_t first, u32 *tile)\n\
-             {{\n    (void)first;\n    {stager}({arguments}, {is_unsigned});\n}}\n"
+            "ROUTINE void {name}({STAGER_PARAMETERS})\n{{\n    (void)first;\n    {stager}({arguments}, {is_unsigned});\n}}\n"
         ));
         name
     }

@@ -1,9 +1,13 @@
 /* Stages the bytes that a strip of positions needs, as the words of a tile. */
 
+struct run;
+
 /* How a convolution's window slides. The first number of each pair is for the lines, and the second for the columns. */
 struct window {
     /* Bytes that stand for 0. */
     const u8 *padding;
+    /* Stages one line of taps for two runs, if the layer has such code. */
+    void (*stage_line)(const struct run *runs, u32 *to, ptrdiff_t tap_words);
     int32_t lengths[2], strides[2], kernel[2], steps[2], dilations[2], pads[2];
     int32_t output_width;
     /* How many taps of a line the next position has too. */
@@ -81,25 +85,36 @@ INLINE void slide(const struct window *window, struct corner *corner)
     }
 }
 
-/* One line of the bytes under a run of positions. Its first channel starts at x[at], and the others follow at `step`. */
+/* One line of the bytes under a run of positions. x is where the first position's window would start with no padding. */
 struct run {
     const u8 *x;
-    ptrdiff_t at, step;
+    ptrdiff_t channel_stride, output_column;
 };
 
-INLINE struct run run_at(const struct products *layer, const u8 *x, struct corner corner, ptrdiff_t tap)
+INLINE void start_run(struct run *run, const struct products *layer, const u8 *x, struct corner corner, ptrdiff_t down)
 {
     const struct window *const window = layer->window;
-    const ptrdiff_t line = corner.line + tap * window->dilations[0];
-    struct run run;
-    run.x = x;
-    run.at = line * window->strides[0] + corner.column * window->strides[1];
-    run.step = layer->channel_stride;
-    if ((size_t)line >= (size_t)window->lengths[0]) {
-        run.x = window->padding;
-        run.at = run.step = 0;
+    const ptrdiff_t line = corner.line + down;
+    const int is_padding = (size_t)line >= (size_t)window->lengths[0];
+    run->x = is_padding ? window->padding + window->pads[1] * window->strides[1]
+                        : x + line * window->strides[0] + (corner.column + window->pads[1]) * window->strides[1];
+    run->channel_stride = is_padding ? 0 : layer->channel_stride;
+    run->output_column = corner.output_column;
+}
+
+/* For lines that divide into runs. A high lane past the last position repeats the low one. */
+INLINE void stage_runs(const struct products *layer, const u8 *x, ptrdiff_t channels, ptrdiff_t first, u32 *tile)
+{
+    const struct window *const window = layer->window;
+    const ptrdiff_t second = first + layer->strip / 2;
+    const struct corner low = corner_at(window, first), high = corner_at(window, second < layer->positions ? second : first);
+    const ptrdiff_t tap_words = channels * COLUMN_WORDS;
+    for (ptrdiff_t line = 0; line < window->kernel[0]; line++, tile += window->kernel[1] * tap_words) {
+        struct run runs[2];
+        start_run(runs, layer, x, low, line * window->dilations[0]);
+        start_run(runs + 1, layer, x, high, line * window->dilations[0]);
+        window->stage_line(runs, tile, tap_words);
     }
-    return run;
 }
 
 /* Whether the taps from `first_tap` on, in every line of the window, lie inside the image. */

@@ -12,7 +12,7 @@
 use std::collections::BTreeMap;
 
 use super::geometry::SlideAxis;
-use super::source::{Initialiser, McuSource};
+use super::source::{Initialiser, McuSource, STAGER_PARAMETERS};
 use crate::lower::steps::{Constants, WholeLayer};
 
 /// The words of a tile's column. Each has two positions.
@@ -79,7 +79,7 @@ impl<'a> StripStager<'a> {
         let channels = layer.channels();
         match self.kind {
             StagerKind::Points => self.words * (6 * channels + 15),
-            StagerKind::Runs => 80 + lines * (25 + channels * (4 * self.slots().len() + columns * self.words + 10)),
+            StagerKind::Runs => 70 + lines * (50 + channels * (4 * self.slots().len() + columns * self.words + 10)),
             StagerKind::Windows => self.words * (50 + lines * (40 + 6 * columns * channels)),
         }
     }
@@ -92,23 +92,21 @@ impl<'a> StripStager<'a> {
         constants: &mut Constants,
     ) -> (String, Option<Initialiser>) {
         let arguments = "layer, x, channels, first, tile";
-        match self.kind {
-            StagerKind::Points => (source.stager("stage_points", arguments, self.task), None),
-            StagerKind::Windows => {
-                let padding = self.task.padding(1, constants);
-                (source.stager("stage_windows", arguments, self.task), Some(self.window(block_channels, padding)))
-            }
-            StagerKind::Runs => {
-                let [down, across] = SlideAxis::both(self.task);
-                let last_slot = *self.slots().keys().last().expect("a run has a position");
-                let bytes = if down.reads_padding() { last_slot * across.stride as usize + 1 } else { 1 };
-                let padding = self.task.padding(bytes, constants);
-                (
-                    format!("routine{}", source.c.add("void", self.runs()).number),
-                    Some(self.window(block_channels, padding)),
-                )
-            }
+        if self.kind == StagerKind::Points {
+            return (source.stager("stage_points", arguments, self.task), None);
         }
+        let [down, across] = SlideAxis::both(self.task);
+        if self.kind == StagerKind::Windows {
+            let window = self.window(block_channels, self.task.padding(1, constants));
+            return (source.stager("stage_windows", arguments, self.task), Some(window));
+        }
+        let slots = across.reach(self.words).max(across.pad + 1);
+        let bytes = if down.reads_padding() { (slots - 1) * across.stride as usize + 1 } else { 1 };
+        let line = source.c.add("void", self.line_of_runs()).number;
+        let window = self.window(block_channels, self.task.padding(bytes, constants));
+        source
+            .instantiate(format!("ROUTINE void stage_both_runs({STAGER_PARAMETERS}) {{ stage_runs({arguments}); }}\n"));
+        ("stage_both_runs".to_owned(), Some(window.field("stage_line", format_args!("routine{line}"))))
     }
 
     fn window(&self, block_channels: usize, padding: usize) -> Initialiser {
@@ -131,46 +129,41 @@ impl<'a> StripStager<'a> {
             .field("is_run", u8::from(is_run))
     }
 
-    /// The parameters and the body of the stager of runs. The lines come from its window, so that bands can share it.
-    fn runs(&self) -> String {
+    /// The parameters and the body of a window's `stage_line`.
+    fn line_of_runs(&self) -> String {
         let [_, across] = SlideAxis::both(self.task);
-        let SlideAxis { kernel, stride, pad, .. } = across;
-        let words = self.words;
+        let last_run = across.outputs - self.words;
         let is_unsigned = u8::from(self.task.is_unsigned());
         let zero = self.task.zero_point - self.task.staged_offset();
-        let last_run = (across.outputs - words) * across.step;
-        let byte = |lane: &str, slot: usize| {
-            let level = format!("level({lane}.x + ({lane}.at + {}), {is_unsigned})", slot as isize * stride);
-            let is_before = (slot < pad).then(|| format!("{lane}_corner.output_column == 0"));
-            let is_after = (last_run + slot >= pad + across.length)
-                .then(|| format!("{lane}_corner.output_column == {}", across.outputs - words));
-            let is_padding: Vec<String> = is_before.into_iter().chain(is_after).collect();
-            if is_padding.is_empty() { level } else { format!("{} ? {zero} : {level}", is_padding.join(" || ")) }
+        let level = |lane: &str, slot: usize| {
+            let column = slot as isize - across.pad as isize;
+            let level = format!("level({lane}.x + {}, {is_unsigned})", column * across.stride);
+            let is_past_the_end = (last_run * across.step) as isize + column >= across.length as isize;
+            let padded_runs = (column < 0).then_some(0).into_iter().chain(is_past_the_end.then_some(last_run));
+            let tests: Vec<String> = padded_runs.map(|run| format!("{lane}.output_column == {run}")).collect();
+            if tests.is_empty() { level } else { format!("{} ? {zero} : {level}", tests.join(" || ")) }
         };
         let mut slots = String::new();
         for (slot, readers) in self.slots() {
             slots += &format!(
-                "            word = joined({}, {});\n            SETTLE(word);",
-                byte("low", slot),
-                byte("high", slot)
+                "        word = joined({}, {});\n        SETTLE(word);",
+                level("low", slot),
+                level("high", slot)
             );
             slots.extend(readers.iter().map(|(word, tap)| format!(" to[{tap} * tap_words + {word}] = word;")));
             slots += "\n";
         }
         format!(
-            "(const struct products *layer, const u8 *x, ptrdiff_t channels, ptrdiff_t first, u32 *to)
+            "(const struct run *runs, u32 *to, ptrdiff_t tap_words)
 {{
-    const struct window *const window = layer->window;
-    const struct corner low_corner = corner_at(window, first), high_corner = corner_at(window, first + {words} < layer->positions ? first + {words} : first);
-    const ptrdiff_t tap_words = channels * COLUMN_WORDS;
-    for (ptrdiff_t line = 0; line < window->kernel[0]; line++, to += ({kernel} - 1) * tap_words) {{
-        struct run low = run_at(layer, x, low_corner, line), high = run_at(layer, x, high_corner, line);
-        KEEP_ROLLED for (const u32 *const end = to + tap_words; to != end; to += COLUMN_WORDS) {{
-            u32 word;
-{slots}            low.at += low.step;
-            high.at += high.step;
-        }}
-    }}
+    struct run low = runs[0], high = runs[1];
+    const u32 *const end = to + tap_words;
+    do {{
+        u32 word;
+{slots}        low.x += low.channel_stride;
+        high.x += high.channel_stride;
+        to += COLUMN_WORDS;
+    }} while (to != end);
 }}
 "
         )
