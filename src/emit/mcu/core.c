@@ -6,13 +6,10 @@
 #endif
 
 #if defined __clang__
-#define UNROLL_SCALAR _Pragma("clang loop unroll_count(4)")
 #define KEEP_ROLLED _Pragma("clang loop unroll(disable)")
 #elif defined __GNUC__ && __GNUC__ >= 8
-#define UNROLL_SCALAR _Pragma("GCC unroll 4")
 #define KEEP_ROLLED _Pragma("GCC unroll 1")
 #else
-#define UNROLL_SCALAR
 #define KEEP_ROLLED
 #endif
 
@@ -26,6 +23,29 @@
 #endif
 
 #define LESSER(a, b) ((a) < (b) ? (a) : (b))
+
+/* The two steps of requantising that DSP has an instruction for. GCC finds neither by itself. */
+INLINE int32_t plus_high_product(int32_t addend, int32_t a, int32_t b)
+{
+#if HAS_DSP
+    __asm__("smmla %0, %1, %2, %3" : "=r"(addend) : "r"(a), "r"(b), "r"(addend));
+    return addend;
+#else
+    return (int32_t)((uint32_t)addend + (uint32_t)one_multiply_high(a, b));
+#endif
+}
+
+INLINE int32_t clamped(int32_t x, int32_t low, int32_t high)
+{
+#if HAS_DSP
+    if (low == INT8_MIN && high == INT8_MAX)
+        return __builtin_arm_ssat(x, 8);
+    if (low == 0 && high == UINT8_MAX)
+        return (int32_t)__builtin_arm_usat(x, 8);
+#endif
+    x = x > low ? x : low;
+    return x < high ? x : high;
+}
 
 /* Sums that are ready to become results: `positions` of them for each of `outputs` outputs, `stride` apart. */
 struct ready {

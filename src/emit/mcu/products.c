@@ -26,10 +26,15 @@ struct products {
     uint8_t strip, chunk_rows, sums_stride;
 };
 
+/* There is room for whole fours. */
 ROUTINE void add_sums(i32 *totals, const i32 *sums, const i32 *end)
 {
-    UNROLL_SCALAR for (; sums != end; sums++, totals++)
-        *totals = (i32)((u32)*totals + (u32)*sums);
+    do {
+        UNROLL for (int at = 0; at < 4; at++)
+            totals[at] = (i32)((u32)totals[at] + (u32)sums[at]);
+        totals += 4;
+        sums += 4;
+    } while (sums < end);
 }
 
 ROUTINE void products(const struct products *layer, const u8 *x, const void *const *operands, u32 *tile)

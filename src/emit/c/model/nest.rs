@@ -12,6 +12,8 @@ const SCALAR: &str = "one";
 const VECTOR: &str = "many";
 /// A scalar loop with more statements gains too little from unrolling for the flash that it takes.
 const LONGEST_UNROLLED: usize = 14;
+/// The iterations of a short scalar loop that share one branch.
+const UNROLLED: usize = 4;
 
 /// The body of a nest's function, as far as it is printed.
 struct NestPrinter<'a> {
@@ -44,7 +46,8 @@ pub(in crate::emit) fn scalar_text(nest: &Nest) -> String {
 /// The inner loop of a map with two loops, for a core with no vectors. It has `count` iterations, and the caller
 /// declares the pointers and opens the outer loop.
 pub(in crate::emit) fn scalar_inner_loop(nest: &Nest, count: &str) -> String {
-    let mut printer = NestPrinter { depth: 2, open_loops: 1, ..NestPrinter::new(nest, SCALAR) };
+    let mut printer =
+        NestPrinter { depth: 2, open_loops: 1, counts_instructions: true, ..NestPrinter::new(nest, SCALAR) };
     printer.innermost_loop(count);
     printer.text
 }
@@ -173,11 +176,35 @@ impl<'a> NestPrinter<'a> {
         let (inside, before): (Vec<NestValue>, Vec<NestValue>) = nest.body.clone().partition(|&value| varies[value]);
         self.statements(before);
         let is_short = inside.iter().filter(|&&value| self.is_needed[value]).count() <= LONGEST_UNROLLED;
-        let unroll = if is_short && nest.loops[level] > 1 { "UNROLL_SCALAR " } else { "" };
+        let body = |printer: &mut Self| printer.statements(inside.iter().copied());
+        let index = format!("i{level}");
         self.open_loops += 1;
-        let head = format!("{unroll}for (ptrdiff_t i{level} = 0; i{level} < {count}; i{level}++)");
-        self.block(&head, &|printer| printer.statements(inside.iter().copied()));
+        self.line("ptrdiff_t done = 0;");
+        if is_short && nest.loops[level] >= UNROLLED {
+            self.block(
+                &format!("KEEP_ROLLED for (; done < ({count} & -{UNROLLED}); done += {UNROLLED})"),
+                &|printer| {
+                    printer.block(&format!("UNROLL for (int turn = 0; turn < {UNROLLED}; turn++)"), &|printer| {
+                        printer.line(&format!("const ptrdiff_t {index} MAY_BE_UNUSED = done + turn;"));
+                        body(printer);
+                    });
+                },
+            );
+        }
+        self.block(&format!("KEEP_ROLLED for (ptrdiff_t {index} = done; {index} < {count}; {index}++)"), &body);
         self.open_loops -= 1;
+    }
+
+    /// The expression for an operator and the one before it, if a core may have one instruction for both.
+    fn paired(&self, operator: BinaryOp, first: NestValue, b: NestValue) -> Option<String> {
+        let Operation::Combine(before, x, y) = self.nest.statements[first].operation else { return None };
+        let call = match (before, operator) {
+            _ if !self.counts_instructions || self.nest.kind(first) != ValueKind::Int => return None,
+            (BinaryOp::MulHigh, BinaryOp::Add) => format!("plus_high_product(v{b}, v{x}, v{y})"),
+            (BinaryOp::Max, BinaryOp::Min) => format!("clamped(v{x}, v{y}, v{b})"),
+            _ => return None,
+        };
+        Some(format!("((void)v{first}, {call})"))
     }
 
     /// Prints the next loop around `body`. The loop along the lanes comes twice: for whole vectors, and for the rest.
@@ -218,7 +245,9 @@ impl<'a> NestPrinter<'a> {
             Operation::Load(place) if kind == ValueKind::Long => format!("(one_longs)*({})", self.address(place)),
             Operation::Load(place) => format!("{unit}_load_{})", self.access(place)),
             Operation::Map(function, a) => self.map(function, a, kind),
-            Operation::Combine(operator, a, b) => self.combine(operator, self.nest.kind(a), &name(a), &name(b)),
+            Operation::Combine(operator, a, b) => self
+                .paired(operator, a, b)
+                .unwrap_or_else(|| self.combine(operator, self.nest.kind(a), &name(a), &name(b))),
             Operation::MultiplyAdd { operands: [a, b, c], must_fuse: true } => {
                 format!("{unit}_fused(v{a}, v{b}, v{c})")
             }
