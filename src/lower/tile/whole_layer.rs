@@ -71,7 +71,7 @@ impl Tiler<'_> {
             self.step.calls.push(RoutineCall { routine: made.routine, pointers });
             self.end_iteration();
         }
-        Ok(self.overwrites(layer, x, &finish.map, made))
+        Ok(self.overwrites(layer, x, &finish.map, made, workspace))
     }
 
     /// Adds the calls of a layer that stores all its sums, and then those of a map that finishes them.
@@ -100,7 +100,14 @@ impl Tiler<'_> {
     }
 
     /// The ways in which the result of a layer on one image may take the place of x, or of an operand of its finish.
-    fn overwrites(&self, layer: &LayerStep, x: &Access, finish: &Sweep, made: LayerRoutine) -> Vec<Overwrite> {
+    fn overwrites(
+        &self,
+        layer: &LayerStep,
+        x: &Access,
+        finish: &Sweep,
+        made: LayerRoutine,
+        workspace: BufferId,
+    ) -> Vec<Overwrite> {
         let (to, _) = &finish.stores[0];
         if layer.batch() > 1 {
             return Vec::new();
@@ -108,7 +115,7 @@ impl Tiler<'_> {
         let strips = StripEnds::new(to, self.element_bytes(to), &finish.shape, made.strip);
         let mut overwrites = Vec::new();
         let mut operands = finish.reads().filter(|read| read.buffer != x.buffer).collect::<Vec<_>>();
-        operands.retain(|read| self.buffers.tensor(read.buffer).is_none());
+        operands.retain(|read| self.buffers.tensor(read.buffer).is_none() && read.buffer != workspace);
         for &read in &operands {
             let is_only_read = operands.iter().all(|other| other.buffer != read.buffer || *other == read);
             let lies_alike = read.offset == to.offset && read.strides == to.strides;
