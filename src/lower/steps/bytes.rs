@@ -18,7 +18,7 @@ pub(crate) trait ByteBackend {
 pub(crate) enum LaneAxis {
     /// Neighbouring positions. Each weight multiplies a run of x, and each row leaves a run of sums.
     Positions,
-    /// The rows of a chunk, at one position. Each weight multiplies one byte of x, and each row leaves one sum.
+    /// Some rows of a chunk, at one position. Each weight multiplies one byte of x, and each row leaves one sum.
     Outputs,
 }
 
@@ -46,6 +46,11 @@ pub(crate) struct ByteProduct<'a> {
     pub periods: &'a [usize],
     /// The sizes of the layer's tiles, in positions.
     pub widths: &'a [usize],
+}
+
+impl ByteProduct<'_> {
+    /// The most rows of a chunk, so that a byte can number them.
+    pub const MOST_ROWS: usize = 1 << u8::BITS;
 }
 
 /// The code and the constants of a [`ByteProduct`].

@@ -157,7 +157,8 @@ impl Tiler<'_> {
         let axis = if is_narrow { LaneAxis::Outputs } else { LaneAxis::Positions };
         let in_place = readable_in_place(layer, axis);
         let room = if in_place.is_some() { usize::MAX } else { self.room_for_copies() };
-        let staging = largest_staging(layer, if is_narrow { 1 } else { strip }, room);
+        let most_positions = if is_narrow { 1 } else { strip };
+        let staging = largest_staging(layer, most_positions, room);
 
         let (source, places) = match in_place {
             Some(x) => {
@@ -171,8 +172,8 @@ impl Tiler<'_> {
         };
         let positions = staging.down.tile * staging.across.tile;
         // A chunk does not depend on the tile, so that all the bands of a layer can share their constants.
-        let fitting_rows = (self.machine.cache.bytes / SUMS_SHARE / size_of::<i32>() / strip).max(1);
-        let chunk_rows = outputs.min(if is_narrow { panel } else { fitting_rows });
+        let fitting_rows = self.machine.cache.bytes / SUMS_SHARE / size_of::<i32>() / most_positions;
+        let chunk_rows = fitting_rows.clamp(1, outputs.min(ByteProduct::MOST_ROWS));
         let layout = SumLayout { rows: chunk_rows, interleaved: 1, line_stride: 0, row_stride: positions };
         let sums = self.offset_sums(layer, layout, signed_zero_point(layer));
 
