@@ -9,7 +9,7 @@ from harness import FIXTURES, manifest, prune_nm, refusal, run, spc
 from microcontrollers import Firmware
 from onnx import TensorProto
 from onnx_models import model, node, save
-from whole_model import compile_model, runtime_outputs
+from whole_model import compile_model, ports, runtime_outputs
 
 CPU = "--cpu=zve32x"
 VLENS = (128, 256, 1024)
@@ -19,9 +19,12 @@ def saved(tmp_path, nodes, tensors, feeds, output):
     return save(tmp_path, model(nodes, tensors, feeds, {"y": output}))
 
 
-def compiled(source, folder, feeds, *options):
-    shapes = [f"--shape={name}={'x'.join(map(str, x.shape))}" for name, x in feeds.items()]
-    return compile_model(source, folder, "rvv", CPU, *shapes, *options)
+def shapes_of(feeds):
+    return [f"--shape={name}={'x'.join(map(str, x.shape))}" for name, x in feeds.items()]
+
+
+def compiled(source, folder, feeds):
+    return compile_model(source, folder, "rvv", CPU, *shapes_of(feeds))
 
 
 def assert_runs(folder, feeds, expected):
@@ -63,7 +66,11 @@ PADDED = {"pads": [1, 1, 1, 1]}
 LAYERS = {
     "several lines in a strip": ((1, 12, 11, 9), (19, 12, 3, 3), PADDED),
     "several strips in a line": ((1, 4, 5, 210), (9, 4, 3, 3), PADDED),
-    "strided and dilated": ((2, 5, 19, 23), (6, 5, 3, 4), {"strides": [2, 3], "dilations": [2, 1], "pads": [2, 0, 1, 3]}),
+    "strided and dilated": (
+        (2, 5, 19, 23),
+        (6, 5, 3, 4),
+        {"strides": [2, 3], "dilations": [2, 1], "pads": [2, 0, 1, 3]},
+    ),
     "read in place": ((1, 40, 15, 11), (27, 40, 1, 1), {}),
     "long rows": ((1, 700, 6, 6), (3, 700, 1, 1), {}),
     "a copy that must shrink": ((1, 160, 7, 7), (8, 160, 3, 3), PADDED),
@@ -72,6 +79,7 @@ LAYERS = {
     "a stencil": ((1, 10, 9, 7), (10, 1, 3, 3), PADDED | {"group": 10}),
     "depthwise with no padding": ((1, 10, 15, 13), (20, 1, 3, 3), {"group": 10, "strides": [2, 2]}),
     "one position": ((1, 611, 1, 1), (75, 611, 1, 1), {}),
+    "several chunks of panels": ((1, 24, 1, 1), (300, 24, 1, 1), {}),
     "a short x": ((1, 7, 1, 1), (5, 7, 1, 1), {}),
     "few positions": ((1, 20, 3, 3), (64, 20, 3, 3), PADDED),
 }
@@ -101,7 +109,7 @@ def test_the_largest_products_do_not_overflow_sixteen_bits(tmp_path, layer, leve
     ("x_shape", "weight_shape", "attributes", "masks"),
     [
         ((1, 32, 16, 16), (32, 32, 3, 3), PADDED, [0, 0.5, 0.75, 0.9]),
-        ((1, 256, 1, 1), (128, 256, 1, 1), {}, [0, "2:4", 0.85, 0.95]),
+        ((1, 256, 1, 1), (128, 256, 1, 1), {}, [0, 0.6, 0.8, 0.95]),
     ],
 )
 def test_zeros_save_instructions_and_flash(tmp_path, x_shape, weight_shape, attributes, masks):
@@ -122,6 +130,32 @@ def test_a_pruned_tflite_model_gives_the_bits_of_litert(tmp_path, network):
     feeds = tflite_models.random_inputs(source)
     assert_runs(folder, feeds, tflite_models.reference(pruned, feeds))
     spc("verify", folder, pruned)
+
+
+def test_a_float_model_that_is_quantised_as_the_refusal_advises_runs(tmp_path):
+    quantised, calibration = tmp_path / "quantised.onnx", ["--calibration", FIXTURES / "input.npy"]
+    options = [CPU, "--quantize=i8", "--integer-io", *calibration, "--save-weights", quantised]
+    folder = compile_model(FIXTURES / "model.onnx", tmp_path / "out", "rvv", *options)
+    spc("verify", folder, quantised)
+    ((name, (dtype, shape)),) = ports(folder, "inputs").items()
+    x = random_bytes(np.random.default_rng(0), shape, dtype)
+    np.save(tmp_path / "x.npy", x)
+    spc("run", folder, "--input", tmp_path / "x.npy", "-o", tmp_path / "y.npy")
+    (output,) = ports(folder, "outputs")
+    assert_runs(folder, {name: x}, {output: np.load(tmp_path / "y.npy")})
+
+
+@pytest.mark.parametrize("option", ["--cores=3", "--max-ram=12000"])
+def test_layers_can_be_cut_for_cores_and_for_memory(tmp_path, option):
+    def network(net):
+        wide = net.conv(net.input(1, 30, 22, 3), 24, activation="relu")
+        return net.conv(net.depthwise(net.conv(wide, 20), stride=2), 36, 1)
+
+    source = tflite_models.write(network, tmp_path)
+    folder = compile_model(source, tmp_path / "out", "rvv", CPU, option)
+    feeds = tflite_models.random_inputs(source)
+    assert_runs(folder, feeds, tflite_models.reference(source, feeds))
+    spc("verify", folder, source)
 
 
 EDGES = np.int64([0, 1, -1, 2**31 - 1, 2**31, -(2**31), 2**32 - 1, 2**32, -(2**32), 2**62 + 12345, -(2**61) - 2**31])
@@ -176,8 +210,9 @@ REFUSED = {
 def test_what_the_core_cannot_compute_is_refused_by_its_operator(tmp_path, case):
     operator, tensors, feeds = REFUSED[case]
     source = saved(tmp_path, [operator], tensors, feeds, next(iter(feeds.values())))
-    shapes = [f"--shape={name}={'x'.join(map(str, x.shape))}" for name, x in feeds.items()]
-    message = refusal("compile", "--whole-model", "--target=rvv", CPU, *shapes, source, "-o", tmp_path / "out")
+    message = refusal(
+        "compile", "--whole-model", "--target=rvv", CPU, *shapes_of(feeds), source, "-o", tmp_path / "out"
+    )
     advice = "--quantize i8.*--integer-io" if feeds is FLOATS else "64 bits"
     assert re.search(f"{operator.op_type} `it`.*{advice}", message), message
     assert not (tmp_path / "out").exists()
