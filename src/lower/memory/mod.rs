@@ -102,7 +102,7 @@ impl<'a> Demand<'a> {
         for (number, of_step) in uses.iter().enumerate() {
             let is_safe = |overwrite: &&Overwrite| {
                 let begins_here = lives[overwrite.new].is_some_and(|(first, _)| first == number);
-                let ends_here = lives[overwrite.old].is_some_and(|(_, last)| last == number);
+                let ends_here = lives[overwrite.old].is_some_and(|(first, last)| first < number && last == number);
                 begins_here && ends_here
             };
             let aligned = |way: &Overwrite| Overwrite { lead: way.lead.next_multiple_of(alignment), ..*way };

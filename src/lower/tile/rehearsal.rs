@@ -63,6 +63,9 @@ impl<'a> Rehearser<'a> {
         rehearsal.cycles /= parts as f64;
         if let [only] = &planned[..] {
             rehearsal.overwritable = only.possible_overwrites(&self.tiler.buffers);
+            rehearsal
+                .overwritable
+                .retain(|way| rehearsal.tensors.contains(&way.new) && rehearsal.tensors.contains(&way.old));
         }
         Ok(rehearsal)
     }
