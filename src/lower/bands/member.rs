@@ -5,8 +5,9 @@ use std::ops::Range;
 
 use super::layer::{FIRST_SPATIAL_AXIS, LayerBand};
 use super::lines::Lines;
+use super::sweep;
 use crate::graph::Graph;
-use crate::lower::steps::{Access, BufferId, Buffers, Expression, Fused, LayerStep, Step, Sweep, Term, Work};
+use crate::lower::steps::{Access, BufferId, Buffers, Fused, LayerStep, Step, Sweep, Term, Work};
 
 /// A step that can run in bands.
 #[derive(Clone, Copy)]
@@ -91,19 +92,6 @@ fn totalling_member(step: &Step) -> Option<Member<'_>> {
     can_resume.then_some(Member { step, output: to.buffer, lines, totalled_axis: Some(axis) })
 }
 
-/// The part of a reduction that adds these entries of a reduced axis to the totals so far.
-fn partial_reduction(whole: &Sweep, axis: usize, entries: Range<usize>) -> Sweep {
-    let mut part = whole.part(axis, entries.start, entries.len(), 1);
-    let (to, value) = &mut part.results[0];
-    if entries.start > 0 {
-        part.totals[0].start = Expression::load(to.clone(), value.element);
-    }
-    if entries.end < whole.shape[axis] {
-        *value = Expression::total(0, value.element);
-    }
-    part
-}
-
 impl Member<'_> {
     /// Whether the step writes only its output, and no line of that depends on another.
     fn is_separable(&self, buffers: &Buffers) -> bool {
@@ -118,28 +106,12 @@ impl Member<'_> {
         });
         let can_be_cut = match work {
             Work::Layer(_) => true,
-            Work::Sweeps(sweeps) => self.totalled_axis.is_some() || sweeps.iter().all(|sweep| self.can_cut(sweep)),
+            Work::Sweeps(sweeps) => {
+                self.totalled_axis.is_some()
+                    || sweeps.iter().all(|sweep| sweep::can_cut(sweep, self.output, self.lines))
+            }
         };
         !reads_itself && has_one_output && has_fixed_tables && can_be_cut
-    }
-
-    fn can_cut(&self, sweep: &Sweep) -> bool {
-        let [(to, _)] = sweep.writes().collect::<Vec<_>>()[..] else { return false };
-        if to.buffer != self.output || sweep.shape.contains(&0) {
-            return false;
-        }
-        self.written_lines(sweep).len() == 1 || self.sweep_axis(sweep).is_some()
-    }
-
-    fn written_lines(&self, sweep: &Sweep) -> Range<usize> {
-        self.lines.touched(written(sweep), &sweep.shape)
-    }
-
-    /// The kept axis that takes a sweep through the lines that it writes.
-    fn sweep_axis(&self, sweep: &Sweep) -> Option<usize> {
-        let count = self.written_lines(sweep).len();
-        let mut kept = (0..sweep.shape.len()).filter(|axis| !sweep.reduced.contains(axis));
-        kept.find(|&axis| written(sweep).strides[axis] == self.lines.length as isize && sweep.shape[axis] == count)
     }
 
     /// The axis along which the member's layer is cut, and the positions along it that make a line.
@@ -168,32 +140,14 @@ impl Member<'_> {
                 (self.lines.touched(&to, &shape) == lines).then(|| Band::Layer(Box::new(band)))
             }
             Work::Sweeps(sweeps) => {
-                Some(Band::Sweeps(sweeps.iter().filter_map(|sweep| self.sweep_band(sweep, &lines)).collect()))
+                let part_of = |whole: &Sweep| match self.totalled_axis {
+                    Some(axis) => Some(sweep::partial_reduction(whole, axis, lines.clone())),
+                    None => sweep::band(whole, self.lines, &lines),
+                };
+                Some(Band::Sweeps(sweeps.iter().filter_map(part_of).collect()))
             }
         }
     }
-
-    /// The part of a sweep that writes these lines, if it writes any of them.
-    fn sweep_band(&self, sweep: &Sweep, lines: &Range<usize>) -> Option<Sweep> {
-        if let Some(axis) = self.totalled_axis {
-            return Some(partial_reduction(sweep, axis, lines.clone()));
-        }
-        let own = self.written_lines(sweep);
-        let shared = own.start.max(lines.start)..own.end.min(lines.end);
-        if shared.is_empty() {
-            return None;
-        }
-        Some(match self.sweep_axis(sweep) {
-            Some(axis) => sweep.part(axis, shared.start - own.start, shared.len(), 1),
-            None => sweep.clone(),
-        })
-    }
-}
-
-/// The only access that a member's sweep writes.
-fn written(sweep: &Sweep) -> &Access {
-    let (to, _) = sweep.writes().next().expect("a member's sweep writes something");
-    to
 }
 
 impl Band {

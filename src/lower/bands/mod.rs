@@ -10,6 +10,7 @@ mod lines;
 mod member;
 mod overwrite;
 mod schedule;
+mod sweep;
 
 use std::collections::HashMap;
 use std::ops::Range;
