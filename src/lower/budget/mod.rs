@@ -20,8 +20,8 @@ use crate::io::folder::StateRecord;
 use crate::matrix::Element;
 use ways::{Catalogue, Form, Way};
 
-/// The most steps of a group. `verify` judges them together, and its bounds on floats widen with each.
-const MOST_MEMBERS: usize = 8;
+/// The most steps of a group. The calls that fill its line buffers grow with the square of their number.
+const MOST_MEMBERS: usize = 12;
 /// With no budget, a smaller arena may cost this share of the time.
 const AFFORDABLE_SHARE: f64 = 0.02;
 

@@ -17,7 +17,7 @@ use crate::lower::tile::{Rehearsal, Rehearser};
 use groups::KnownGroups;
 
 /// What the size of the cache is divided by, for tiles that take less scratch memory.
-const CACHE_DIVISORS: [usize; 4] = [1, 2, 4, 16];
+const CACHE_DIVISORS: [usize; 5] = [1, 2, 4, 8, 16];
 
 /// One way to run some neighbouring steps as one.
 pub(super) struct Way {
