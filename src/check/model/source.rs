@@ -64,6 +64,9 @@ pub(crate) fn check_against_source(
     let mut computed = source.fused.stored_late.clone();
     computed.extend(paired.iter().filter(|&&node| !reference.has_original(node)));
     computed.extend(reference.inside_conversions());
+    if graph.fixed_point {
+        computed.extend(reference.inside_fixed_point());
+    }
     let placement = Placement { graph, steps, probes, nodes: &alignment.nodes, computed, summaries: &summaries };
     let exercises = exercises::plan(&placement);
     reference.fill_dropped_channels(&exercises)?;

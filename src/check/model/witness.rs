@@ -4,7 +4,7 @@
 //! shares any fault of the compiler's passes. The other is its part of the graph before any rewrite, which shares none.
 //! The code must lie within the bounds of both.
 
-use std::collections::HashMap;
+use std::collections::{HashMap, HashSet};
 
 use super::bounds::{Encloser, IntervalBounds};
 use super::exercises::GraphExercise;
@@ -84,6 +84,25 @@ impl<'a> Reference<'a> {
             let is_outside = |other: NodeId| other < x || operands.contains(&other);
             let arithmetic = self.rewritten.ancestors(&[result], is_outside);
             inside.extend(arithmetic.into_iter().filter(|&other| other != result && !is_outside(other)));
+        }
+        inside
+    }
+
+    /// The rewritten nodes that fixed point computes on the way to an original Quantise, and that stand for none of its
+    /// operands.
+    ///
+    /// One may still stand for another Quantise, if a tensor is rounded both alone and as a part of a concatenation.
+    pub fn inside_fixed_point(&self) -> Vec<NodeId> {
+        let counterpart = |id: NodeId| self.rewritten.counterparts[id].as_ref().map(|counterpart| counterpart.node);
+        let is_kept_integer = |id: NodeId| !self.original.nodes[id].ty.element.is_float() && counterpart(id).is_some();
+        let mut inside = Vec::new();
+        for (id, node) in self.original.nodes.iter().enumerate() {
+            let takes_floats = node.inputs.iter().any(|&input| self.original.nodes[input].ty.element.is_float());
+            let Some(result) = counterpart(id).filter(|_| takes_floats && is_kept_integer(id)) else { continue };
+            let sources = self.original.ancestors(&node.inputs, is_kept_integer);
+            let sources: HashSet<NodeId> = sources.into_iter().filter_map(counterpart).collect();
+            let arithmetic = self.rewritten.ancestors(&[result], |other| sources.contains(&other));
+            inside.extend(arithmetic.into_iter().filter(|other| *other != result && !sources.contains(other)));
         }
         inside
     }
