@@ -90,7 +90,7 @@ impl FixedRewriter {
         let fits = exact_fits(&staircases);
         let levels = match indices.try_map(|index| fits[index]) {
             Some(fits) => self.fitted(x.node, &channels, &fits, rounding),
-            None => self.by_thresholds(x.node, &channels, &staircases, &indices, &fits, rounding)?,
+            None => self.by_thresholds(x.node, &channels, &fits, rounding)?,
         };
         Some(self.cast(levels, rounding.element))
     }
@@ -150,11 +150,10 @@ impl FixedRewriter {
         &mut self,
         sums: NodeId,
         channels: &Grid<Channel>,
-        staircases: &[Staircase],
-        indices: &Grid<usize>,
         exact: &[Option<Fit>],
         rounding: Rounding,
     ) -> Option<NodeId> {
+        let (staircases, indices) = shared_staircases(channels);
         let [low, high] = rounding.levels;
         // The first row is for the exact fits, whose levels never rise.
         let mut table = vec![i64::from(i32::MAX); (high - low + 1) as usize];

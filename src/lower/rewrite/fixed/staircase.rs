@@ -10,6 +10,10 @@ use crate::graph::Multiplier;
 
 /// With a longer shift, a byte and its fraction would leave no room in an i32.
 const LONGEST_SHIFT: i32 = 22;
+/// The bits after the point that a fit has at least if it need not be exact.
+const COARSE_SHIFT: i32 = 7;
+/// The most that it has. A level of 16 bits and this many more leave room in an i32.
+const FINE_SHIFT: i32 = 13;
 /// How many offsets are tried on each side of the first.
 const OFFSETS_TRIED: i128 = 1 << 15;
 const WORD_BITS: i32 = 32;
@@ -240,7 +244,7 @@ impl Staircase {
         let centre = if line.correction == 0 && matter[0].abs() > room { -matter[0] } else { 0 };
         let biases = [centre - room, centre + room].map(i128::from);
         let first_offset = (least - (least / step).clamp(biases[0], biases[1]) * step) >> WORD_BITS;
-        let reach = OFFSETS_TRIED.min(2 + ((biases[1] - biases[0]) * step >> WORD_BITS));
+        let reach = OFFSETS_TRIED.min(2 + (((biases[1] - biases[0]) * step) >> WORD_BITS));
         (0..=reach).flat_map(|distance| [first_offset + distance, first_offset - distance - 1]).find_map(|offset| {
             let bias = (greatest - (offset << WORD_BITS)).div_euclid(step).clamp(biases[0], biases[1]);
             if !(least..=greatest).contains(&(bias * step + (offset << WORD_BITS))) {
@@ -252,9 +256,14 @@ impl Staircase {
 
     /// A fit that rounds `slope * sum + offset` as if it were off by a hundredth of a level at most.
     pub fn near_fit(self) -> Option<Fit> {
-        const LEAST_SHIFT: i32 = 7;
-        /// A level of 16 bits and this many more leave room in an i32.
-        const LONGEST_SHIFT: i32 = 13;
+        let coarse = self.near_fit_with(COARSE_SHIFT)?;
+        // Once there is a factor, a larger one costs nothing, unless the sums must then be clamped.
+        let is_as_cheap = |fine: &Fit| coarse.factor > 1 && (fine.window.is_none() || coarse.window.is_some());
+        Some(self.near_fit_with(FINE_SHIFT).filter(is_as_cheap).unwrap_or(coarse))
+    }
+
+    /// The fit nearest to the rule's line that keeps at least `least_shift` bits after the point.
+    fn near_fit_with(self, least_shift: i32) -> Option<Fit> {
         /// A steeper line than this also has just one sum within the levels.
         const STEEPEST: f64 = (1 << 17) as f64;
         if self.is_flat() {
@@ -270,8 +279,8 @@ impl Staircase {
         let slope = self.rule.slope().clamp(-STEEPEST, STEEPEST);
         let at_middle = if slope.abs() == STEEPEST { real(middle).clamp(low, high) } else { real(middle) };
 
-        let factor = 1 << (LEAST_SHIFT - shift_for(slope, LEAST_SHIFT));
-        let shift = shift_for(slope / factor as f64, LONGEST_SHIFT);
+        let factor = 1 << (least_shift - shift_for(slope, least_shift));
+        let shift = shift_for(slope / factor as f64, FINE_SHIFT);
         let multiplier = multiplier_for(slope / factor as f64, shift);
         [0, middle].into_iter().find_map(|origin| {
             let offset = libm::ldexp(at_middle + slope * (origin - middle) as f64 + 0.5, shift).round() as i64;
