@@ -19,6 +19,9 @@ impl FixedRewriter {
         if let Some(known) = self.sums.get(&id).or(self.scaled.get(&id)) {
             return Some(known.clone());
         }
+        if self.failed.contains(&id) {
+            return None;
+        }
         let node = self.node(id);
         let outer_origin = std::mem::replace(&mut self.origin, node.origin.clone());
         let result = self.deeper(|this| match node.ty.element {
@@ -29,10 +32,11 @@ impl FixedRewriter {
         let result = result.filter(|result| result.meanings.all(Meaning::is_sound));
         let result = result.map(|result| Scaled { node: self.broadcast(result.node, &node.ty.shape), ..result });
         self.origin = outer_origin;
-        match &result {
-            Some(result) => self.scaled.extend([(id, result.clone())]),
-            None if self.varies(id) => self.obstacle = self.obstacle.take().or(Some(node.origin)),
-            None => {}
+        if let Some(result) = &result {
+            self.scaled.insert(id, result.clone());
+        } else if self.varies(id) {
+            self.failed.insert(id);
+            self.obstacle.get_or_insert(node.origin);
         }
         result
     }
@@ -57,7 +61,10 @@ impl FixedRewriter {
     /// Integers stand for themselves. Following the arithmetic of i32s gives them tighter bounds than their type's.
     fn of_integers(&mut self, id: NodeId, node: &Node) -> Option<Scaled> {
         let element = node.ty.element;
-        if !is_level(element) && !matches!(element, Element::Bool | Element::I32) {
+        if element == Element::Bool {
+            return Some(Scaled { node: self.cast(id, Element::I32), meanings: Grid::uniform(Meaning::plain(0, 1)) });
+        }
+        if !is_level(element) && element != Element::I32 {
             return None;
         }
         let (least, greatest) = element.range();

@@ -8,7 +8,7 @@ use std::collections::HashMap;
 use super::FixedRewriter;
 use super::grid::Grid;
 use super::quantise::Rounding;
-use super::scaled::{FULL_SIZE, Meaning, Scaled, WORD, fine_unit, power_above};
+use super::scaled::{Meaning, Scaled, WORD, fine_unit, power_above};
 use super::segments::{BULGE_BITS, Function, Segments};
 use crate::graph::{Binary, NodeId, Op, Tensor, Unary};
 use crate::matrix::Element;
@@ -112,7 +112,8 @@ impl FixedRewriter {
     /// A node in integers, if it ends a chain that is worth a table.
     pub(super) fn tabulated(&mut self, id: NodeId) -> Option<Scaled> {
         let Some((index, values)) = self.entries(id) else {
-            let chain = self.chains[id].filter(|chain| chain.bend == Bend::Curved)?;
+            let least = if self.prefers_tables { Bend::Algebraic } else { Bend::Curved };
+            let chain = self.chains[id].filter(|chain| chain.bend >= least)?;
             let root = self.scaled(chain.root)?;
             return self.interpolated(&self.function(chain.root, id)?, &root, self.tolerance);
         };
@@ -127,7 +128,9 @@ impl FixedRewriter {
     /// A function of wide integers, as a line or a parabola for each of some segments.
     pub(super) fn interpolated(&mut self, function: Function<'_>, root: &Scaled, tolerance: f64) -> Option<Scaled> {
         /// Rounding the three tables and the two products loses fewer units than this.
-        const UNITS_LOST: f64 = 4.0;
+        const UNITS_LOST: f64 = 3.0;
+        /// MulHigh takes a factor below a half.
+        const LARGEST_SLOPE: f64 = 0.49;
         let reach = root.meanings.items().iter().map(|meaning| meaning.reach()).fold(0.0, f64::max);
         let x = self.in_units(root, &Grid::uniform(power_above(fine_unit(reach))))?;
         let (x, domain) = self.with_one_meaning(&x)?;
@@ -137,7 +140,7 @@ impl FixedRewriter {
         let bulge = largest(&segments.bulges);
         let steepest = largest(&segments.slopes) + 4.0 * bulge / segments.width;
         let tallest = largest(&segments.intercepts).max(bulge * WORD / f64::from(1 << (2 * BULGE_BITS)));
-        let unit = fine_unit(tallest.max(4.0 * steepest * domain.scale * FULL_SIZE));
+        let unit = fine_unit(tallest).max(steepest * domain.scale / LARGEST_SLOPE);
         let width_bits = i64::from(libm::ilogb(segments.width / domain.scale));
         let number = self.with(Binary::ShiftRight, x, width_bits);
         let index = self.with(Binary::Add, number, -segments.first);

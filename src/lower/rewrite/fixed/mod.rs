@@ -22,7 +22,7 @@ mod segments;
 mod softmax;
 mod staircase;
 
-use std::collections::HashMap;
+use std::collections::{HashMap, HashSet};
 use std::sync::Arc;
 
 use crate::error::{Result, bail};
@@ -44,8 +44,12 @@ struct FixedRewriter {
     sums: HashMap<NodeId, Scaled>,
     /// The other nodes that have been computed in integers.
     scaled: HashMap<NodeId, Scaled>,
+    /// The nodes that could not be in this attempt. Several methods may try each, so it is tried only once.
+    failed: HashSet<NodeId>,
     /// How far an interpolated table may be from its function.
     tolerance: f64,
+    /// Whether a function that integers can compute gets such a table too. That takes memory, but errs less.
+    prefers_tables: bool,
     /// How many nodes are being traced back, one within another.
     depth: usize,
     /// Whether any Quantise has been replaced.
@@ -88,7 +92,7 @@ impl FixedRewriter {
             return None;
         }
         self.origin = node.origin.clone();
-        self.obstacle = None;
+        self.start_attempt();
         let result = match node.op {
             Op::Conv { .. } | Op::MatMul { .. } if node.ty.element.is_float() => self.layer(id),
             Op::ArgReduce(_, axis) if self.element(node.inputs[0]).is_float() => self.extreme_index(&node, axis),
@@ -99,6 +103,11 @@ impl FixedRewriter {
             self.obstacles.extend(self.obstacle.take().map(|origin| (id, origin)));
         }
         result
+    }
+
+    fn start_attempt(&mut self) {
+        self.obstacle = None;
+        self.failed.clear();
     }
 
     /// Fails if the outputs depend on a float that is computed when the model runs.

@@ -4,7 +4,7 @@
 use super::FixedRewriter;
 use super::grid::Grid;
 use super::scaled::{Meaning, Scaled, fine_unit};
-use crate::graph::{Binary, Node, NodeId, Op, Reduction, Window};
+use crate::graph::{Node, NodeId, Op, Reduction, Window};
 use crate::matrix::Element;
 
 /// A pool with more taps than this would be no layer as a convolution either.
@@ -125,7 +125,7 @@ impl FixedRewriter {
     }
 
     /// Applies a Reduce or a Pool that adds, to integers.
-    pub(super) fn integer_sums(&mut self, op: &Op, x: NodeId) -> NodeId {
+    fn integer_sums(&mut self, op: &Op, x: NodeId) -> NodeId {
         let shape = self.shape(x);
         let is_bytes = matches!(self.element(x), Element::I8 | Element::U8);
         let wide = self.cast(x, Element::I32);
@@ -138,12 +138,6 @@ impl FixedRewriter {
             }
             _ => self.push(op.clone(), &[wide]),
         }
-    }
-
-    /// Bytes minus their zero point, in the form that fusion takes for a layer's input.
-    pub(super) fn less_zero_point(&mut self, levels: NodeId, zero_point: i64) -> NodeId {
-        let wide = self.cast(levels, Element::I32);
-        self.with(Binary::Sub, wide, zero_point)
     }
 }
 

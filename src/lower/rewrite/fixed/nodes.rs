@@ -110,6 +110,12 @@ impl FixedRewriter {
         self.binary(Binary::Sub, constant, x)
     }
 
+    /// Bytes minus their zero point, in the form that fusion takes for a layer's input.
+    pub(super) fn less_zero_point(&mut self, levels: NodeId, zero_point: i64) -> NodeId {
+        let wide = self.cast(levels, Element::I32);
+        self.with(Binary::Sub, wide, zero_point)
+    }
+
     pub(super) fn clamped(&mut self, x: NodeId, low: i64, high: i64) -> NodeId {
         let raised = self.with(Binary::Max, x, low);
         self.with(Binary::Min, raised, high)

@@ -11,9 +11,11 @@ use crate::graph::{Binary, FRACTION_BITS, NodeId, Op, Reduction, Unary};
 /// A row's largest number is raised to at most 2 to this power, and to at least two thirds of that.
 const RAISED_BITS: i32 = 30;
 /// The sum of the top halves of a row's squares and of its epsilon is then at least 2 to this power.
-const LEAST_SQUARES_BITS: i64 = 24;
+const LEAST_SQUARES_BITS: i64 = 26;
 /// The sum is shifted so that it is below twice 2 to this power.
 const GREATEST_SQUARES_BITS: i64 = 28;
+/// The units that the squares lose before they are summed: up to one for the row, and the rest for its epsilon.
+const SQUARES_LOST: f64 = 2.25;
 
 /// `x / sqrt(factor * sum(x * x) + epsilon)`
 pub(super) struct Norm {
@@ -57,7 +59,7 @@ impl FixedRewriter {
         let negated = self.subtracted_from(0, x);
         let sizes = self.binary(Binary::Max, x, negated);
         let largest = self.push(Op::Reduce(Reduction::Max, norm.axes.clone()), &[sizes]);
-        let largest = self.with(Binary::Max, largest, (extra.ceil() as i64).max(1));
+        let largest = self.with(Binary::Max, largest, (extra as i64).max(1));
         let full = self.integer(1 << RAISED_BITS);
         let gains = self.binary(Binary::Div, full, largest);
         let raised = self.binary(Binary::Mul, x, gains);
@@ -77,8 +79,7 @@ impl FixedRewriter {
         let (roots, halvings) = self.inverse_roots(sums, least_bits, self.tolerance / of_raised.reach())?;
         let products = self.product(&Scaled { node: raised, meanings: Grid::uniform(of_raised) }, &roots)?;
 
-        // Besides the sum's own roundings, the squares lose up to two units, and the extra one a unit.
-        let of_sums = greatest * libm::ldexp(roundings + 3.0, -least_bits as i32) / 2.0;
+        let of_sums = greatest * libm::ldexp(roundings + SQUARES_LOST, -least_bits as i32) / 2.0;
         let carried = if meaning.error > 0.0 { meaning.error * (length as f64 / norm.epsilon).sqrt() } else { 0.0 };
         let meanings = products.meanings.map(|it| Meaning { error: it.error + it.scale + of_sums + carried, ..it });
         Some(Scaled { node: self.binary(Binary::ShiftRight, products.node, halvings), meanings })

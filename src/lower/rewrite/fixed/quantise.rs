@@ -92,7 +92,9 @@ impl FixedRewriter {
             Op::Gather(_) | Op::Pool(Reduction::Max, _) | Op::Reduce(Reduction::Max | Reduction::Min, _) => 1,
             _ => 0,
         };
-        let levels = if !self.varies(x) {
+        let levels = if node.ty.count() == 0 {
+            self.constant(rounding.element, &node.ty.shape, &[])
+        } else if !self.varies(x) {
             let levels: Vec<i64> = self.known(x)?.reals().into_iter().map(|number| rounding.level_of(number)).collect();
             self.constant(rounding.element, &node.ty.shape, &levels)
         } else if let Some((operand, narrower)) = self.narrowed(&node, rounding) {
@@ -126,6 +128,7 @@ impl FixedRewriter {
 
     fn rounded_here(&mut self, x: NodeId, rounding: Rounding) -> Option<NodeId> {
         self.tolerance = TABLE_SHARES[0] * ERROR_BUDGET * rounding.scale;
+        self.prefers_tables = false;
         if self.follows_litert()
             && let Some(levels) = self.as_litert_does(x, rounding)
         {
@@ -156,8 +159,10 @@ impl FixedRewriter {
     /// A node in integers that are precise enough for levels of this scale. Tables are made finer until they are.
     fn precisely(&mut self, x: NodeId, scale: f64) -> Option<Scaled> {
         let is_precise = |meaning: Meaning| meaning.error <= ERROR_BUDGET * scale;
-        self.obstacle = None;
-        for share in TABLE_SHARES {
+        let attempts = TABLE_SHARES.into_iter().flat_map(|share| [(share, false), (share, true)]);
+        for (share, prefers_tables) in attempts {
+            self.start_attempt();
+            self.prefers_tables = prefers_tables;
             self.tolerance = share * ERROR_BUDGET * scale;
             let scaled = self.scaled(x)?;
             if scaled.meanings.all(is_precise) {

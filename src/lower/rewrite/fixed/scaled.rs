@@ -202,10 +202,6 @@ impl FixedRewriter {
     /// The tensor of levels that a node dequantises, perhaps after moving them.
     pub(super) fn levels(&mut self, id: NodeId) -> Option<Levels> {
         let x = self.scaled(id)?;
-        self.as_levels(&x)
-    }
-
-    pub(super) fn as_levels(&self, x: &Scaled) -> Option<Levels> {
         let element = self.element(x.node);
         let meaning = x.meanings.only().filter(|meaning| meaning.error == 0.0 && meaning.scale > 0.0)?;
         let zero_point = -meaning.bias()?;

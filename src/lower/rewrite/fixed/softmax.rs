@@ -118,8 +118,9 @@ impl FixedRewriter {
         if !is_usual || multiplier.exponent < 0 || length >= 1 << LITERT_SUM_BITS {
             return None;
         }
-        // An exponent that is sure to fit has 5 bits before its point. The others count as minus infinity.
-        let furthest = (31 << LITERT_EXPONENT_BITS) >> multiplier.exponent;
+        // An exponent that may be beyond the largest whole one counts as minus infinity.
+        let largest_whole = ALMOST_ONE >> LITERT_EXPONENT_BITS << LITERT_EXPONENT_BITS;
+        let furthest = largest_whole >> multiplier.exponent;
         let power = |distance: i64| if distance <= furthest { litert_power(multiplier.apply(-distance)) } else { 0 };
         let powers = self.table_of_powers(distances.node, (0..=meaning.high).map(power).collect());
         let terms = self.rounding_shift(powers, LITERT_SUM_BITS);
