@@ -15,6 +15,7 @@ mod layer;
 mod machine;
 mod plan;
 mod print;
+mod routine;
 mod sweep;
 mod windows;
 
@@ -24,8 +25,7 @@ use std::sync::Arc;
 pub(crate) use access::Access;
 pub(crate) use arranged::{Arranged, ArrangedStep, BandedStep, Piece};
 pub(crate) use backend::{
-    Backend, CellLayout, Extent, LayerRoutine, Multiplication, Routine, Stencil, StencilTap, StripOrder, Traits,
-    WholeLayer,
+    Backend, CellLayout, Extent, LayerRoutine, Multiplication, Stencil, StencilTap, StripOrder, Traits, WholeLayer,
 };
 pub(crate) use buffers::{Buffer, Buffers, Home};
 pub(crate) use bytes::{ByteBackend, ByteKernel, ByteProduct, LaneAxis, PlacedRow, PlacedWeight};
@@ -36,6 +36,7 @@ pub(crate) use layer::{Bounds, Epilogue, Finish, LayerStep};
 pub(crate) use machine::{Machine, MachineCache, MachineCosts};
 pub(crate) use plan::{Base, Life, ModelPlan, PlannedStep, Pointer, Round, RoutineCall};
 pub(crate) use print::INDEX_CHECK;
+pub(crate) use routine::Routine;
 pub(crate) use sweep::{Sweep, Total};
 pub(crate) use windows::{Image, Slide};
 
