@@ -1,22 +1,15 @@
-//! Walks a TFLite graph, and keeps the wire of each tensor. The rules in `operators` add their work through this.
+//! The network that is made of a TFLite graph, with the wire of each tensor. Operators' rules add to it through this.
 
 use std::collections::HashMap;
 
 use super::constants::{self, Constants};
 use super::layout::{AxisOrder, LEAST_IMAGE_RANK};
-use super::levels::levels_of;
 use super::names::{Names, layer_name, operator_name};
-use super::operators::{self, Call};
-use crate::error::{Context, Result, bail};
-use crate::graph::{Attribute, Length, Network, NetworkBuilder, Operator, Port, Tensor, WireId};
+use crate::error::{Result, bail};
+use crate::graph::{Attribute, NetworkBuilder, Operator, Tensor, WireId};
 use crate::io::store::Store;
 use crate::io::tflite::{TfliteGraph, TfliteOperator, TfliteTensor};
 use crate::matrix::{Declared, Element};
-
-pub(super) struct Imported {
-    pub network: Network,
-    pub constants: Constants,
-}
 
 pub(super) struct Importer<'a> {
     pub graph: &'a TfliteGraph,
@@ -32,7 +25,7 @@ pub(super) struct Importer<'a> {
     /// For a tensor and one of those wires, the wire of the real numbers that it stands for.
     pub dequantised: HashMap<(usize, WireId), WireId>,
     /// The name of the file's operator that is being imported.
-    place: String,
+    pub place: String,
     /// Its name if it is a layer.
     layer: String,
 }
@@ -53,85 +46,8 @@ impl<'a> Importer<'a> {
         }
     }
 
-    pub fn import(mut self) -> Result<Imported> {
-        let graph = self.graph;
-        // The model's inputs and outputs take their names first, so that they keep them.
-        for &index in &graph.inputs {
-            let tensor = &graph.tensors[index];
-            let port = self.port(tensor);
-            self.define(tensor, port.wire, AxisOrder::File).at("its inputs")?;
-            self.builder.add_input(port);
-        }
-        let outputs: Vec<Port> = graph.outputs.iter().map(|&index| self.port(&graph.tensors[index])).collect();
-        for (index, operator) in graph.operators.iter().enumerate() {
-            self.add_operator(operator).at(format_args!("operator {index}, {}", operator.kind))?;
-        }
-        for (&index, port) in graph.outputs.iter().zip(outputs) {
-            self.place = operator_name(&graph.tensors[index].name);
-            let result = self.wire(&graph.tensors[index], AxisOrder::File).at("its outputs")?;
-            let name = self.helper_name("output");
-            self.builder.add(Operator::new(&name, "Identity", &[result], port.wire));
-            self.builder.add_output(port);
-        }
-        let fixed_point = graph.tensors.iter().any(|tensor| tensor.is_quantised() && tensor.data.is_none());
-        let network = Network { fixed_point, ..self.builder.finish(&mut self.constants.store) };
-        Ok(Imported { network, constants: self.constants })
-    }
-
-    /// An input or an output of the model, on a new wire.
-    fn port(&mut self, tensor: &TfliteTensor) -> Port {
-        let mut lengths: Vec<Length> = tensor.shape.iter().copied().map(Length::Fixed).collect();
-        for &axis in &tensor.free_axes {
-            lengths[axis] = Length::Free(String::new());
-        }
-        let wire = self.builder.wire(&self.names.unique(&tensor.name));
-        Port { wire, declared: tensor.declared, lengths: Some(lengths), quantisation: levels_of(tensor).ok() }
-    }
-
-    /// Fails only if the file is damaged. An operator that spc cannot compute is kept as one that it does not know.
-    fn add_operator(&mut self, operator: &'a TfliteOperator) -> Result<()> {
-        let tensors = &self.graph.tensors;
-        for tensor in operator.inputs.iter().flatten().map(|&index| &tensors[index]) {
-            self.require_value(tensor)?;
-        }
-        let result_name = operator.outputs.first().map_or("", |&index| &tensors[index].name);
-        let second = operator.inputs.get(1).copied().flatten().map(|index| &tensors[index]);
-        let weights_name = second.filter(|tensor| tensor.data.is_some()).map_or("", |tensor| &tensor.name);
-        self.place = operator_name(result_name);
-        self.layer = layer_name(weights_name, result_name);
-        let results = match operators::rule(&operator.kind) {
-            Some(rule) => Call::apply_rule(self, operator, rule).or_else(|reason| {
-                // The kind is all that messages say of an unknown operator.
-                self.add_unknown(operator, format!("tflite.{} ({reason})", operator.kind))
-            })?,
-            None => self.add_unknown(operator, format!("tflite.{}", operator.kind))?,
-        };
-        for (&index, (wire, order)) in operator.outputs.iter().zip(results) {
-            if tensors[index].data.is_some() {
-                bail!("its result `{}` is a constant", tensors[index].name);
-            }
-            self.define(&tensors[index], wire, order)?;
-        }
-        Ok(())
-    }
-
-    fn add_unknown(&mut self, operator: &TfliteOperator, kind: String) -> Result<Vec<(WireId, AxisOrder)>> {
-        let tensors = &self.graph.tensors;
-        let mut unknown = Operator { name: self.place.clone(), kind, ..Operator::default() };
-        for input in &operator.inputs {
-            unknown.inputs.push(input.map(|index| self.wire(&tensors[index], AxisOrder::File)).transpose()?);
-        }
-        let mut results = Vec::new();
-        for &index in &operator.outputs {
-            let wire = self.builder.wire(&self.names.unique(&operator_name(&tensors[index].name)));
-            unknown.outputs.push(Some(wire));
-            results.push((wire, AxisOrder::File));
-        }
-        self.builder.add(unknown);
-        Ok(results)
-    }
-
-    fn define(&mut self, tensor: &TfliteTensor, wire: WireId, order: AxisOrder) -> Result<()> {
+    /// Gives a tensor its value, which is on `wire` with its axes in this order.
+    pub fn define(&mut self, tensor: &TfliteTensor, wire: WireId, order: AxisOrder) -> Result<()> {
         let order = if tensor.rank() < LEAST_IMAGE_RANK { AxisOrder::File } else { order };
         if self.orders[tensor.index].replace(order).is_some() {
             bail!("`{}` is given a value twice", tensor.name);
@@ -140,7 +56,7 @@ impl<'a> Importer<'a> {
         Ok(())
     }
 
-    fn require_value(&self, tensor: &TfliteTensor) -> Result<()> {
+    pub fn require_value(&self, tensor: &TfliteTensor) -> Result<()> {
         if self.orders[tensor.index].is_none() && constants::data_of(tensor).is_none() && tensor.oddity.is_none() {
             bail!("`{}` is read before anything gives it a value", tensor.name);
         }
@@ -172,7 +88,17 @@ impl<'a> Importer<'a> {
 
     // Adding operators and constants, which are named after the file's operator.
 
-    fn helper_name(&mut self, word: &str) -> String {
+    /// Names what is added from now on after this operator.
+    pub fn name_after(&mut self, operator: &TfliteOperator) {
+        let tensors = &self.graph.tensors;
+        let result_name = operator.outputs.first().map_or("", |&index| &tensors[index].name);
+        let second = operator.inputs.get(1).copied().flatten().map(|index| &tensors[index]);
+        let weights_name = second.filter(|tensor| tensor.data.is_some()).map_or("", |tensor| &tensor.name);
+        self.place = operator_name(result_name);
+        self.layer = layer_name(weights_name, result_name);
+    }
+
+    pub fn helper_name(&mut self, word: &str) -> String {
         self.names.unique(&format!("{}/{word}", self.place))
     }
 

@@ -10,6 +10,7 @@ mod layout;
 mod levels;
 mod names;
 mod operators;
+mod walk;
 
 use super::layers::find_layers;
 use super::program::{Listing, ModelNetwork};
@@ -18,7 +19,8 @@ use crate::io::Bytes;
 use crate::io::store::{Store, StoredModel};
 use crate::io::tflite::TfliteGraph;
 use crate::limits::Limits;
-use importer::{Imported, Importer};
+use importer::Importer;
+use walk::Imported;
 
 /// The version of ONNX's standard operators whose forms the network has.
 pub(super) const OPSET: u64 = 21;
