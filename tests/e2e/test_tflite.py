@@ -255,7 +255,12 @@ def test_what_spc_cannot_compute_is_named_and_the_rest_is_pruned(tmp_path, messa
     assert_only_weights_differ(path, tmp_path / "pruned.tflite")
 
 
-def overlap(model, graph):
+def test_a_quantised_layer_whose_weights_are_computed_is_refused(tmp_path):
+    path = write(lambda net: net.add("FULLY_CONNECTED", net.input(2, 8), net.input(4, 8), activation=None), tmp_path)
+    assert "weights are computed" in refusal("compile", "--whole-model", "--target=c", path, "-o", tmp_path / "build")
+
+
+def overlap(model, _):
     model.buffers[1].offset, model.buffers[1].size = 8, len(model.buffers[1].data)
 
 

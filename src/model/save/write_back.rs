@@ -24,7 +24,7 @@ pub(super) fn write(
     match &model.envelope {
         Envelope::Tflite(ends) if !ends.positions.is_empty() => writer.write_tflite(ends, sink).at(&weights.label)?,
         Envelope::Plain | Envelope::Tflite(_) => {
-            writer.stage().count_writes(sink, |out| Ok(zeroed.write_file(store, 0, 0, out)?))?
+            writer.stage().count_writes(sink, |out| Ok(zeroed.write_file(store, 0, 0, out)?))?;
         }
         Envelope::Npz(members) => writer.stage().count_writes(sink, |out| members.write(store, zeroed, out))?,
         Envelope::Onnx(file) => return writer.write_onnx(file, sink),

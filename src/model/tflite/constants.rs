@@ -66,7 +66,7 @@ impl Constants {
             return wire;
         }
         stored.name = names.unique(&stored.name);
-        stored.is_literal = self.shared.contains(&range);
+        stored.is_literal = range.is_empty() || self.shared.contains(&range);
         if let (Some(dtype), Ok(_)) = (stored.declared.dtype(), &stored.slot) {
             let slot = self.store.tensors.len();
             let data = TensorData::InFile { file: 0, range: range.clone() };

@@ -5,6 +5,7 @@
 use std::path::Path;
 
 use crate::error::{Error, Result, bail};
+use crate::graph::operators::require_rules;
 use crate::io::store::{Edits, StoredModel};
 use crate::io::{Bytes, npz, safetensors};
 use crate::limits::Limits;
@@ -119,6 +120,8 @@ impl TensorModel {
         if network.fixed_point {
             bail!("it is quantised already");
         }
+        // ONNX has no name for an operator that spc does not know, even if no output needs it.
+        require_rules(network, &Vec::from_iter(0..network.operators.len()))?;
         Ok(Some(OnnxModel::of_built(network.clone(), self.stored.store.clone(), tflite::OPSET, limits)?.into()))
     }
 

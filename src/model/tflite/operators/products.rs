@@ -180,6 +180,10 @@ fn weights<'graph>(call: &Call<'_, 'graph>, x: &TfliteTensor, rank: usize) -> Re
     let weights = call.operand(1)?;
     require_rank(weights, rank)?;
     require_suitable(x, weights)?;
+    // Lowering knows a layer by its constant weights, and would round any other product as BATCH_MATMUL does.
+    if x.is_quantised() && weights.data.is_none() {
+        bail!("its quantised weights are computed");
+    }
     // Only LiteRT's kernels for unsigned bytes subtract the weights' zero point.
     let is_signed = weights.declared.element()? == Element::I8;
     if is_signed && levels_of(weights).is_ok_and(|levels| levels.zero_point != 0) {
