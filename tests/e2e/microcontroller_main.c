@@ -5,8 +5,9 @@
 
 #ifdef __arm__
 enum { EXIT = 1, READ = 3, WRITE = 4 };
-#define TRAP "svc 0"
-#define NUMBER "r7"
+/* The number belongs in r7, which may be the frame pointer. */
+#define TRAP "push {r7}\n mov r7, r3\n svc 0\n pop {r7}"
+#define NUMBER "r3"
 #define ARGUMENT(index) "r" #index
 #else
 enum { EXIT = 93, READ = 63, WRITE = 64 };
