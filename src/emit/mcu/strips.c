@@ -52,9 +52,8 @@
 #define ROW_END_ASSEMBLY_FORM_NEAR
 #define ROW_END_ASSEMBLY_FORM_FAR
 
-/* A low lane starts at half its range, so that it never borrows from the high one. */
-#define START_ASSEMBLY(words, word, low, high)                                                            \
-    ".if " #words " > " #word "\n mov " low ", #0x400000\n mov " high ", #0\n .endif\n"
+/* A low lane starts at half its range, so that it never borrows from the high one. That is the square of r12. */
+#define START_ASSEMBLY(words, word, low, high) ".if " #words " > " #word "\n smull " low ", " high ", r12, r12\n .endif\n"
 
 /* r12 has the bias, and lr the bias less that start. */
 #define SPLIT_ASSEMBLY(words, word, low, high)                                                            \
@@ -70,7 +69,7 @@
     static __attribute__((naked, noinline)) void name(struct rows *rows MAY_BE_UNUSED)                    \
     {                                                                                                     \
         __asm__(".syntax unified\n push {r0, r4-r11, lr}\n mov r2, r0\n ldr r0, [r2]\n"                   \
-                "1: ldr r1, [r2, #4]\n" ROW_END_ASSEMBLY_##form                                           \
+                "1: ldr r1, [r2, #4]\n mov r12, #0x800\n" ROW_END_ASSEMBLY_##form                         \
                 START_ASSEMBLY(words, 0, "r4", "r5") START_ASSEMBLY(words, 1, "r6", "r7")                 \
                 START_ASSEMBLY(words, 2, "r8", "r9") START_ASSEMBLY(words, 3, "r10", "r11")               \
                 "2:\n" PAIR_ASSEMBLY_##form(words) "blo 2b\n"                                             \

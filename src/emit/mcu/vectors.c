@@ -92,14 +92,21 @@ INLINE void multiply_lists(struct rows *rows)
 {
     const i8 *weights = rows->weights;
     const char *const x = (const char *)rows->tile;
+    const i32 *bias = rows->bias, *const sums_end = rows->sums_end;
+    i32 *sums = rows->sums;
     do {
-        uint32_t sum = (uint32_t)*rows->bias++;
+        uint32_t sum = (uint32_t)*bias++;
         const i8 *const end = weights + 1 + 8 * weights[0];
-        KEEP_ROLLED for (weights++; weights != end; weights += 8) {
-            UNROLL for (int at = 0; at < 4; at++)
+        KEEP_ROLLED for (weights++; weights != end;) {
+            UNROLL for (int at = 0; at < 4; at++) {
                 sum += (uint32_t)(weights[at] * *(const i16 *)(const void *)(x + (u8)weights[4 + at]));
+                SETTLE(sum);
+            }
+            weights += 8;
+            SETTLE(weights);
         }
-        *rows->sums++ = (i32)sum;
-    } while (rows->sums < rows->sums_end);
+        *sums++ = (i32)sum;
+    } while (sums < sums_end);
+    rows->bias = bias;
     rows->weights = weights;
 }
