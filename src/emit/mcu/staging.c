@@ -7,7 +7,7 @@ struct window {
     /* Bytes that stand for 0. */
     const u8 *padding;
     /* Stages one line of taps for two runs, if the layer has such code. */
-    void (*stage_line)(const struct run *runs, u32 *to, ptrdiff_t tap_words);
+    void (*stage_line)(const struct run *runs, u32 *to);
     int32_t lengths[2], strides[2], kernel[2], steps[2], dilations[2], pads[2];
     int32_t output_width;
     /* How many taps of a line the next position has too. */
@@ -108,12 +108,12 @@ INLINE void stage_runs(const struct products *layer, const u8 *x, ptrdiff_t chan
     const struct window *const window = layer->window;
     const ptrdiff_t second = first + layer->strip / 2;
     const struct corner low = corner_at(window, first), high = corner_at(window, second < layer->positions ? second : first);
-    const ptrdiff_t tap_words = channels * COLUMN_WORDS;
-    for (ptrdiff_t line = 0; line < window->kernel[0]; line++, tile += window->kernel[1] * tap_words) {
+    const ptrdiff_t line_words = window->kernel[1] * channels * COLUMN_WORDS;
+    for (ptrdiff_t line = 0; line < window->kernel[0]; line++, tile += line_words) {
         struct run runs[2];
         start_run(runs, layer, x, low, line * window->dilations[0]);
         start_run(runs + 1, layer, x, high, line * window->dilations[0]);
-        window->stage_line(runs, tile, tap_words);
+        window->stage_line(runs, tile);
     }
 }
 

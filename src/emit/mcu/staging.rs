@@ -34,18 +34,22 @@ pub(super) struct StripStager<'a> {
     kind: StagerKind,
     /// The words of a strip.
     pub words: usize,
+    block_channels: usize,
 }
 
 impl<'a> StripStager<'a> {
     /// The stagers that suit a layer. The first has strips as even as they can be, so that one kernel serves them all.
-    pub fn candidates(task: &'a WholeLayer<'a>) -> Vec<Self> {
+    pub fn candidates(task: &'a WholeLayer<'a>, block_channels: usize) -> Vec<Self> {
         let all_words = task.layer.positions().div_ceil(2);
         let words = all_words.div_ceil(all_words.div_ceil(COLUMN_WORDS));
         if has_even_points(task) {
-            return vec![Self { task, kind: StagerKind::Points, words }];
+            return vec![Self { task, kind: StagerKind::Points, words, block_channels }];
         }
-        let runs = (1..=COLUMN_WORDS).map(|words| Self { task, kind: StagerKind::Runs, words });
-        [Self { task, kind: StagerKind::Windows, words }].into_iter().chain(runs.filter(Self::suits_runs)).collect()
+        let runs = (1..=COLUMN_WORDS).map(|words| Self { task, kind: StagerKind::Runs, words, block_channels });
+        [Self { task, kind: StagerKind::Windows, words, block_channels }]
+            .into_iter()
+            .chain(runs.filter(Self::suits_runs))
+            .collect()
     }
 
     /// Whether the lines divide into runs, of which only the first and the last have padding at their sides.
@@ -54,7 +58,9 @@ impl<'a> StripStager<'a> {
         let run = self.words * across.step;
         let has_few_edges = across.pad <= run && across.overhang() <= run;
         let has_short_padding = across.stride >= 0 || !down.reads_padding();
-        across.outputs.is_multiple_of(self.words)
+        let has_equal_blocks = self.task.layer.group_channels().is_multiple_of(self.block_channels);
+        has_equal_blocks
+            && across.outputs.is_multiple_of(self.words)
             && across.kernel <= WIDEST_RUN_WINDOW
             && has_few_edges
             && has_short_padding
@@ -85,35 +91,30 @@ impl<'a> StripStager<'a> {
     }
 
     /// Adds the function that stages, and gives its name, with the fields of the `struct window` that it reads.
-    pub fn add(
-        &self,
-        block_channels: usize,
-        source: &mut McuSource,
-        constants: &mut Constants,
-    ) -> (String, Option<Initialiser>) {
+    pub fn add(&self, source: &mut McuSource, constants: &mut Constants) -> (String, Option<Initialiser>) {
         let arguments = "layer, x, channels, first, tile";
         if self.kind == StagerKind::Points {
             return (source.stager("stage_points", arguments, self.task), None);
         }
         let [down, across] = SlideAxis::both(self.task);
         if self.kind == StagerKind::Windows {
-            let window = self.window(block_channels, self.task.padding(1, constants));
+            let window = self.window(self.task.padding(1, constants));
             return (source.stager("stage_windows", arguments, self.task), Some(window));
         }
         let slots = across.reach(self.words).max(across.pad + 1);
         let bytes = if down.reads_padding() { (slots - 1) * across.stride as usize + 1 } else { 1 };
         let line = source.c.add("void", self.line_of_runs()).number;
-        let window = self.window(block_channels, self.task.padding(bytes, constants));
+        let window = self.window(self.task.padding(bytes, constants));
         source
             .instantiate(format!("ROUTINE void stage_both_runs({STAGER_PARAMETERS}) {{ stage_runs({arguments}); }}\n"));
         ("stage_both_runs".to_owned(), Some(window.field("stage_line", format_args!("routine{line}"))))
     }
 
-    fn window(&self, block_channels: usize, padding: usize) -> Initialiser {
+    fn window(&self, padding: usize) -> Initialiser {
         let [down, across] = SlideAxis::both(self.task);
         let channels = self.task.layer.group_channels();
         let has_neighbouring_taps =
-            across.dilation == 1 && block_channels == channels && across.stride == channels as isize;
+            across.dilation == 1 && self.block_channels == channels && across.stride == channels as isize;
         let is_run = (self.task.x_strides[0] == 1 || channels == 1) && (across.kernel == 1 || has_neighbouring_taps);
         let both = |field: fn(SlideAxis) -> isize| format!("{{{}, {}}}", field(down), field(across));
         Initialiser::default()
@@ -143,6 +144,7 @@ impl<'a> StripStager<'a> {
             let tests: Vec<String> = padded_runs.map(|run| format!("{lane}.output_column == {run}")).collect();
             if tests.is_empty() { level } else { format!("{} ? {zero} : {level}", tests.join(" || ")) }
         };
+        let tap_words = self.block_channels * COLUMN_WORDS;
         let mut slots = String::new();
         for (slot, readers) in self.slots() {
             slots += &format!(
@@ -150,14 +152,14 @@ impl<'a> StripStager<'a> {
                 level("low", slot),
                 level("high", slot)
             );
-            slots.extend(readers.iter().map(|(word, tap)| format!(" to[{tap} * tap_words + {word}] = word;")));
+            slots.extend(readers.iter().map(|(word, tap)| format!(" to[{}] = word;", tap * tap_words + word)));
             slots += "\n";
         }
         format!(
-            "(const struct run *runs, u32 *to, ptrdiff_t tap_words)
+            "(const struct run *runs, u32 *to)
 {{
     struct run low = runs[0], high = runs[1];
-    const u32 *const end = to + tap_words;
+    const u32 *const end = to + {tap_words};
     do {{
         u32 word;
 {slots}        low.x += low.channel_stride;

@@ -22,6 +22,8 @@ const PASS_WORDS: usize = 4;
 const CHUNK_ROWS: usize = 8;
 /// The bytes of a chunk's sums are at most the layer's room divided by this.
 const CHUNK_SHARE: usize = 8;
+/// A multiple of this many channels divides into equal blocks of most sizes.
+const EVEN_CHANNELS: usize = 8;
 const ENDS_RUN: u8 = 0x80;
 const LARGEST_WEIGHT: i32 = i8::MAX as i32;
 /// The most that the sizes of a run's weights add up to. Times a byte, that fits 16 bits.
@@ -154,10 +156,13 @@ pub(super) fn routine(task: &WholeLayer<'_>, source: &mut McuSource, constants: 
         stream.instructions(stager.words) + rows * (7 * stager.words + 20) + stager.instructions()
     };
     let of_layer = |stager: &StripStager<'_>| layer.positions().div_ceil(2 * stager.words) * of_strip(stager);
-    let stager = StripStager::candidates(task).into_iter().min_by_key(of_layer).expect("one suits any layer");
+    let stager = StripStager::candidates(task, tiling.block_channels)
+        .into_iter()
+        .min_by_key(of_layer)
+        .expect("one suits any layer");
 
     source.require(SharedCode::Strips);
-    let (stage, window) = stager.add(tiling.block_channels, source, constants);
+    let (stage, window) = stager.add(source, constants);
     let code = ProductCode {
         stage,
         multiply: kernel(stream.form, stager.words, source),
@@ -176,6 +181,11 @@ fn tiling(task: &WholeLayer<'_>) -> ProductTiling {
     let chunk_rows = (task.room / CHUNK_SHARE / (sums_stride * size_of::<i32>())).clamp(1, CHUNK_ROWS);
     let mut sizes: Vec<usize> = block_sizes(layer.group_channels(), 4).chain([1]).collect();
     sizes.dedup();
+    // Only equal blocks suit the fastest stager, which matters to a window.
+    let is_even = |size: &usize| layer.group_channels().is_multiple_of(*size);
+    if layer.taps() > 1 && layer.group_channels().is_multiple_of(EVEN_CHANNELS) {
+        sizes.retain(is_even);
+    }
     let tilings = sizes.into_iter().filter(|&size| fits_lanes(layer, size)).map(|block_channels| ProductTiling {
         strip: sums_stride,
         block_channels,
