@@ -10,6 +10,7 @@ from onnx_models import model, node, save
 
 CORES = ["rv32imc", "cortex-m4", "cortex-m0"]
 MASKS = ["dense", "2:4", "half", "sparse", "empty"]
+DENSITIES = {"dense": 1, "half": 0.5, "quarter": 0.25, "sparse": 0.04, "empty": 0.002}
 
 
 @dataclass
@@ -40,7 +41,7 @@ class Layer:
             weights = random.integers(-250, 6, shape)
         if self.mask == "2:4":
             return prune_nm(weights, 2, 4, axis=1)
-        return weights * (random.random(shape) < {"dense": 1, "half": 0.5, "sparse": 0.04, "empty": 0.002}[self.mask])
+        return weights * (random.random(shape) < DENSITIES[self.mask])
 
     def sums(self, x, weights, zero_point):
         top, left, bottom, right = self.pads
@@ -110,6 +111,23 @@ def test_no_lane_overflows_with_the_largest_weights(tmp_path):
         ]
     ]
     check(tmp_path, layers)
+
+
+def test_lines_that_divide_into_runs(tmp_path):
+    """Those have a stager for each shape, in which the columns of a sparse layer's taps overlap."""
+    layers = [
+        Layer(channels, 10, (5, width), kernel, strides, dilations, pads, mask=mask, unsigned=channels == 3)
+        for mask in ("2:4", "quarter")
+        for channels, width, kernel, strides, dilations, pads in [
+            (16, 16, (3, 3), (1, 1), (1, 1), (1, 1, 1, 1)),
+            (128, 8, (3, 3), (1, 1), (1, 1), (1, 1, 1, 1)),
+            (8, 28, (3, 3), (2, 2), (1, 1), (0, 0, 1, 1)),
+            (3, 24, (2, 7), (1, 3), (1, 1), (0, 3, 0, 2)),
+            (20, 12, (1, 5), (1, 1), (1, 2), (0, 4, 0, 4)),
+        ]
+    ]
+    check(tmp_path, layers)
+    assert "FORM_OVERLAPPING, 7" in (tmp_path / "build/model.c").read_text()
 
 
 def random_window(random, channels, outputs, groups):

@@ -4,7 +4,7 @@
 //!
 //! | Layer | It sums at once | Its weights | Its code |
 //! |---|---|---|---|
-//! | Convolution, or product at several positions | Up to 16 positions of a row | [`strips`] | `products.c`, `staging.c`, `strips.c` |
+//! | Convolution, or product at several positions | Up to 16 positions of a row | [`pairs`] | `products.c`, `staging.c`, `strips.c` |
 //! | Product at one position | Up to four rows | [`vectors`] | `products.c`, `vectors.c` |
 //! | Depthwise | The outputs under one column of x | [`depthwise`] | `depthwise.c` |
 //!
@@ -14,7 +14,9 @@
 mod depthwise;
 mod finish;
 mod geometry;
+mod pairs;
 mod products;
+mod runs;
 mod source;
 mod staging;
 mod strips;

@@ -46,6 +46,17 @@ impl WeightBlock {
         blocks
     }
 
+    /// The block with so many columns, in which this one's lie at `places`.
+    pub fn spread(self, places: &[usize], columns: usize) -> Self {
+        let mut weights = vec![0; self.bias.len() * columns];
+        for (from, to) in self.rows().zip(weights.chunks_mut(columns)) {
+            for (&weight, &place) in from.iter().zip(places) {
+                to[place] = weight;
+            }
+        }
+        Self { columns, weights, bias: self.bias }
+    }
+
     pub fn rows(&self) -> std::slice::Chunks<'_, i32> {
         self.weights.chunks(self.columns)
     }

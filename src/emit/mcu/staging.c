@@ -6,8 +6,9 @@ struct run;
 struct window {
     /* Bytes that stand for 0. */
     const u8 *padding;
-    /* Stages one line of taps for two runs, if the layer has such code. */
+    /* Stages one line of taps for two runs, if the layer has such code, and fills so many words. */
     void (*stage_line)(const struct run *runs, u32 *to);
+    int32_t line_words;
     int32_t lengths[2], strides[2], kernel[2], steps[2], dilations[2], pads[2];
     int32_t output_width;
     /* How many taps of a line the next position has too. */
@@ -103,13 +104,12 @@ INLINE void start_run(struct run *run, const struct products *layer, const u8 *x
 }
 
 /* For lines that divide into runs. A high lane past the last position repeats the low one. */
-INLINE void stage_runs(const struct products *layer, const u8 *x, ptrdiff_t channels, ptrdiff_t first, u32 *tile)
+INLINE void stage_runs(const struct products *layer, const u8 *x, ptrdiff_t first, u32 *tile)
 {
     const struct window *const window = layer->window;
     const ptrdiff_t second = first + layer->strip / 2;
     const struct corner low = corner_at(window, first), high = corner_at(window, second < layer->positions ? second : first);
-    const ptrdiff_t line_words = window->kernel[1] * channels * COLUMN_WORDS;
-    for (ptrdiff_t line = 0; line < window->kernel[0]; line++, tile += line_words) {
+    for (ptrdiff_t line = 0; line < window->kernel[0]; line++, tile += window->line_words) {
         struct run runs[2];
         start_run(runs, layer, x, low, line * window->dilations[0]);
         start_run(runs + 1, layer, x, high, line * window->dilations[0]);

@@ -6,10 +6,11 @@
 #define COLUMN_WORDS 8
 #define STRIP_SUMS 16
 
-/* The forms of a row's weights, which come in pairs. strips.rs describes them. */
+/* The forms of a row's weights, which come in pairs. pairs.rs describes them. */
 #define FORM_DENSE 0
 #define FORM_NEAR 1
 #define FORM_FAR 2
+#define FORM_OVERLAPPING 3
 
 #if defined __arm__ || defined __riscv_32e
 #define HAS_FEW_REGISTERS 1
@@ -40,17 +41,21 @@
     "cmp r0, r3\n"
 
 /* The shift that leaves only the second gap also moves the bit that ends the row into the carry. */
-#define SPARSE_PAIR_ASSEMBLY(words, bytes, first_gap, gap_bits)                                           \
-    "ldrb r3, [r0], #" bytes "\n" first_gap "\n add r1, r1, r2, lsl #5\n"                                 \
-    TERM_ASSEMBLY(words, "[r0, #-2]") TERM_END_ASSEMBLY(words, "[r1]")                                    \
-    "lsls r2, r3, #32 - " gap_bits "\n add r1, r1, r2, lsr #27 - " gap_bits "\n"                           \
+#define SPARSE_PAIR_ASSEMBLY(words, first_move, gap_bits, unit_bits)                                      \
+    first_move TERM_ASSEMBLY(words, "[r0, #-2]") TERM_END_ASSEMBLY(words, "[r1]")                         \
+    "lsls r2, r3, #32 - " #gap_bits "\n add r1, r1, r2, lsr #32 - " #gap_bits " - " #unit_bits "\n"       \
     TERM_ASSEMBLY(words, "[r0, #-1]") TERM_END_ASSEMBLY(words, "[r1]")
 
-#define PAIR_ASSEMBLY_FORM_NEAR(words) SPARSE_PAIR_ASSEMBLY(words, "3", "ubfx r2, r3, #4, #3", "3")
-#define PAIR_ASSEMBLY_FORM_FAR(words) SPARSE_PAIR_ASSEMBLY(words, "4", "ldrb r2, [r0, #-3]", "6")
+#define PAIR_ASSEMBLY_FORM_NEAR(words) \
+    SPARSE_PAIR_ASSEMBLY(words, "ldrb r3, [r0], #3\n ubfx r2, r3, #4, #3\n add r1, r1, r2, lsl #5\n", 3, 5)
+#define PAIR_ASSEMBLY_FORM_FAR(words) \
+    SPARSE_PAIR_ASSEMBLY(words, "ldrb r3, [r0], #4\n ldrb r2, [r0, #-3]\n add r1, r1, r2, lsl #5\n", 6, 5)
+#define PAIR_ASSEMBLY_FORM_OVERLAPPING(words) \
+    SPARSE_PAIR_ASSEMBLY(words, "ldrh r3, [r0], #4\n add r1, r1, r3, lsr #8\n", 6, 2)
 #define ROW_END_ASSEMBLY_FORM_DENSE "ldr r3, [r2, #8]\n add r3, r0\n"
 #define ROW_END_ASSEMBLY_FORM_NEAR
 #define ROW_END_ASSEMBLY_FORM_FAR
+#define ROW_END_ASSEMBLY_FORM_OVERLAPPING
 
 /* A low lane starts at half its range, so that it never borrows from the high one. That is the square of r12. */
 #define START_ASSEMBLY(words, word, low, high) ".if " #words " > " #word "\n smull " low ", " high ", r12, r12\n .endif\n"
@@ -128,9 +133,12 @@ INLINE int add_pair(u32 *lanes, const i8 **weights, const u32 **column, const in
     }
     const int code = pair[0];
     const int bytes = form == FORM_NEAR ? 3 : 4;
-    *column += form == FORM_NEAR ? (code >> 4 & 7) * COLUMN_WORDS : (u8)pair[1] * COLUMN_WORDS;
+    if (form == FORM_OVERLAPPING)
+        *column = (const u32 *)(const void *)((const char *)*column + (u8)pair[1]);
+    else
+        *column += (form == FORM_NEAR ? code >> 4 & 7 : (u8)pair[1]) * COLUMN_WORDS;
     add_term(lanes, *column, pair[bytes - 2], words, is_first);
-    *column += (code & (form == FORM_NEAR ? 7 : 63)) * COLUMN_WORDS;
+    *column += (code & (form == FORM_NEAR ? 7 : 63)) * (form == FORM_OVERLAPPING ? 1 : COLUMN_WORDS);
     add_term(lanes, *column, pair[bytes - 1], words, 0);
     *weights += bytes;
     return code;

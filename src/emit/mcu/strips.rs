@@ -1,18 +1,9 @@
-//! The weights and the tiles of a layer with several positions, which `strips.c` multiplies two positions at a time.
-//!
-//! A row is a list of *pairs* of weights. In a sparse form, each weight has the *gap* from the column before, and a pair
-//! starts with a *code*:
-//!
-//! | Form | Bytes of a pair | Its code, from the top bit down |
-//! |---|---|---|
-//! | Dense | Two weights | It has none. |
-//! | Near | The code, and two weights | Ends a run, the first gap in three bits, ends the row, the second gap in three |
-//! | Far | The code, the first gap, and two weights | Ends a run, ends the row, the second gap in six bits |
-//!
-//! The sum of a *run* fits a lane of 16 bits. A weight of 0 bridges a gap that is too long, and a weight that is no byte
-//! becomes several with gaps of 0.
+//! Plans a layer with several positions, which `strips.c` multiplies two positions at a time: its blocks, the form of
+//! its weights, and its stager.
 
+use super::pairs::{PairForm, PairStream};
 use super::products::{ProductCode, ProductTiling, WeightBlock, block_sizes, has_byte_weights};
+use super::runs::RunStager;
 use super::source::{McuSource, SharedCode};
 use super::staging::{COLUMN_WORDS, StripStager};
 use crate::lower::steps::{Constants, LayerRoutine, LayerStep, WholeLayer};
@@ -24,158 +15,83 @@ const CHUNK_ROWS: usize = 8;
 const CHUNK_SHARE: usize = 8;
 /// A multiple of this many channels divides into equal blocks of most sizes.
 const EVEN_CHANNELS: usize = 8;
-const ENDS_RUN: u8 = 0x80;
-const LARGEST_WEIGHT: i32 = i8::MAX as i32;
-/// The most that the sizes of a run's weights add up to. Times a byte, that fits 16 bits.
-const LARGEST_RUN: i32 = 255;
-/// The same for a row of a block, which a core with `smlal` sums in a lane of 23 bits.
+/// The most that the sizes of a block's row add up to. Times a byte, that fits the 23 bits of a lane for `smlal`.
 const LARGEST_ROW: i64 = (1 << 15) - 1;
-/// Weights of up to this many bytes take the fastest form, even if the dense one is smaller.
-const FEW_BYTES: usize = 1024;
 
-#[derive(Clone, Copy, PartialEq)]
-enum PairForm {
-    Dense,
-    Near,
-    Far,
-}
-
-/// A weight, and how many columns it lies past the one before.
-#[derive(Clone, Copy, Default)]
-struct GappedWeight {
-    gap: usize,
-    weight: i32,
-}
-
-/// A layer's weights in one form.
-struct PairStream {
-    form: PairForm,
-    bytes: Vec<u8>,
-    pairs: usize,
-    runs: usize,
-}
-
-impl PairForm {
-    fn name(self) -> &'static str {
-        match self {
-            Self::Dense => "dense",
-            Self::Near => "near",
-            Self::Far => "far",
-        }
-    }
-
-    fn gap_bits(self) -> usize {
-        if self == Self::Near { 3 } else { 6 }
-    }
-
-    /// A row's weights in this form, of which there are at least two and an even number.
-    fn terms(self, row: &[i32]) -> Vec<GappedWeight> {
-        let longest_gap = (1 << self.gap_bits()) - 1;
-        let mut terms = Vec::new();
-        let mut previous = 0;
-        for (column, &weight) in row.iter().enumerate().filter(|&(_, &weight)| weight != 0 || self == Self::Dense) {
-            let mut gap = column - previous;
-            previous = column;
-            while gap > longest_gap {
-                terms.push(GappedWeight { gap: longest_gap, weight: 0 });
-                gap -= longest_gap;
-            }
-            let mut rest = weight;
-            while rest.abs() > LARGEST_WEIGHT {
-                terms.push(GappedWeight { gap, weight: LARGEST_WEIGHT * rest.signum() });
-                rest -= LARGEST_WEIGHT * rest.signum();
-                gap = 0;
-            }
-            terms.push(GappedWeight { gap, weight: rest });
-        }
-        terms.resize(terms.len().max(1).next_multiple_of(2), GappedWeight::default());
-        terms
-    }
-}
-
-impl PairStream {
-    fn new(form: PairForm, blocks: &[WeightBlock]) -> Self {
-        let mut stream = Self { form, bytes: Vec::new(), pairs: 0, runs: 0 };
-        for row in blocks.iter().flat_map(WeightBlock::rows) {
-            stream.push_row(form.terms(row).as_chunks().0);
-        }
-        stream
-    }
-
-    fn push_row(&mut self, pairs: &[[GappedWeight; 2]]) {
-        let size = |pair: &[GappedWeight; 2]| pair[0].weight.abs() + pair[1].weight.abs();
-        let mut run_size = 0;
-        for (index, pair @ [first, second]) in pairs.iter().enumerate() {
-            run_size += size(pair);
-            let flags = match pairs.get(index + 1) {
-                None => ENDS_RUN | 1 << self.form.gap_bits(),
-                Some(next) if run_size + size(next) > LARGEST_RUN => ENDS_RUN,
-                Some(_) => 0,
-            };
-            if flags != 0 {
-                run_size = 0;
-                self.runs += 1;
-            }
-            match self.form {
-                PairForm::Dense => {}
-                PairForm::Near => self.bytes.push(flags | (first.gap << 4 | second.gap) as u8),
-                PairForm::Far => self.bytes.extend([flags | second.gap as u8, first.gap as u8]),
-            }
-            self.bytes.extend([first.weight as u8, second.weight as u8]);
-        }
-        self.pairs += pairs.len();
-    }
-
-    /// The modelled instructions for a strip of so many words: a load, a product and a sum for each weight and word.
-    fn instructions(&self, words: usize) -> usize {
-        let decoding = if self.form == PairForm::Dense { 14 } else { 11 };
-        self.pairs * (6 * words + decoding) + self.runs * (4 * words + 2)
-    }
-
-    /// The form with the least product of its instructions and the fourth root of its bytes. It takes no more bytes
-    /// than a dense layer does, and does not depend on the positions, so that the bands of a layer share it.
-    fn best(task: &WholeLayer<'_>, blocks: &[WeightBlock]) -> Self {
-        let mut streams = Vec::from([PairForm::Near, PairForm::Far].map(|form| Self::new(form, blocks)));
-        if has_byte_weights(task) {
-            let dense = Self::new(PairForm::Dense, blocks);
-            streams.retain(|stream| stream.bytes.len() <= dense.bytes.len().max(FEW_BYTES));
-            streams.push(dense);
-        }
-        let cost = |stream: &Self| (stream.instructions(COLUMN_WORDS) as u128).pow(4) * stream.bytes.len() as u128;
-        streams.into_iter().min_by_key(cost).expect("a form is left")
-    }
+/// A layer's blocks, with their weights in one form.
+struct StripWeights {
+    tiling: ProductTiling,
+    stream: PairStream,
+    bias: Vec<i32>,
 }
 
 pub(super) fn routine(task: &WholeLayer<'_>, source: &mut McuSource, constants: &mut Constants) -> LayerRoutine {
-    let layer = task.layer;
-    let tiling = tiling(task);
-    let blocks = WeightBlock::all(task, tiling.block_channels);
-    let stream = PairStream::best(task, &blocks);
-    let rows = blocks.len() * layer.group_outputs();
-    let of_strip = |stager: &StripStager<'_>| {
-        stream.instructions(stager.words) + rows * (7 * stager.words + 20) + stager.instructions()
-    };
-    let of_layer = |stager: &StripStager<'_>| layer.positions().div_ceil(2 * stager.words) * of_strip(stager);
-    let stager = StripStager::candidates(task, tiling.block_channels)
-        .into_iter()
-        .min_by_key(of_layer)
-        .expect("one suits any layer");
+    let usual = StripWeights::usual(task);
+    let (weights, stager) = overlapping(task, &usual).unwrap_or_else(|| {
+        let of_layer =
+            |stager: &StripStager<'_>| task.layer.positions().div_ceil(2 * stager.words()) * usual.instructions(stager);
+        let stager = StripStager::candidates(task, usual.tiling.block_channels).min_by_key(of_layer);
+        (usual, stager.expect("one suits any layer"))
+    });
 
     source.require(SharedCode::Strips);
     let (stage, window) = stager.add(source, constants);
     let code = ProductCode {
         stage,
-        multiply: kernel(stream.form, stager.words, source),
+        multiply: kernel(weights.stream.form, stager.words(), source),
         window,
-        instructions: of_strip(&stager),
-        weights: stream.bytes,
-        bias: blocks.into_iter().flat_map(|block| block.bias).collect(),
+        instructions: weights.instructions(&stager),
+        weights: weights.stream.bytes,
+        bias: weights.bias,
     };
-    ProductTiling { strip: 2 * stager.words, ..tiling }.routine(task, code, source, constants)
+    ProductTiling { strip: 2 * stager.words(), ..weights.tiling }.routine(task, code, source, constants)
 }
 
-/// The tiling for the widest strip, which suits a narrower one too.
-fn tiling(task: &WholeLayer<'_>) -> ProductTiling {
+/// The weights for a tile that has each slot only once, if that is faster. Only far gaps have the bits to spare for it.
+///
+/// The choice does not depend on the layer's lines, so that its bands share their weights.
+fn overlapping<'a>(task: &'a WholeLayer<'a>, usual: &StripWeights) -> Option<(StripWeights, StripStager<'a>)> {
+    if usual.stream.form != PairForm::Far {
+        return None;
+    }
+    let widest = RunStager::overlapping(task)?;
+    let tiling = tiling(task, |block_channels| RunStager { block_channels, ..widest }.tile_words());
+    let runs = RunStager { block_channels: tiling.block_channels, ..widest };
+    if !runs.suits() {
+        return None;
+    }
+    let blocks = WeightBlock::all(task, tiling.block_channels);
+    let places = runs.column_words();
+    let blocks: Vec<WeightBlock> = blocks.into_iter().map(|block| block.spread(&places, tiling.tile_words)).collect();
+    let weights = StripWeights::new(tiling, PairStream::new(PairForm::Overlapping, &blocks), blocks);
+    let stager = StripStager::Runs(runs);
+    let rival = StripStager::Runs(RunStager { overlaps: false, words: COLUMN_WORDS, ..runs });
+    let is_faster = weights.instructions(&stager) * COLUMN_WORDS < usual.instructions(&rival) * runs.words;
+    is_faster.then_some((weights, stager))
+}
+
+impl StripWeights {
+    fn new(tiling: ProductTiling, stream: PairStream, blocks: Vec<WeightBlock>) -> Self {
+        Self { tiling, stream, bias: blocks.into_iter().flat_map(|block| block.bias).collect() }
+    }
+
+    /// The weights for a tile in which each column has words of its own.
+    fn usual(task: &WholeLayer<'_>) -> Self {
+        // A dense row may end with a weight of 0 in one more column.
+        let tiling = tiling(task, |channels| (channels * task.layer.taps()).next_multiple_of(2) * COLUMN_WORDS);
+        let blocks = WeightBlock::all(task, tiling.block_channels);
+        Self::new(tiling, PairStream::best(&blocks, has_byte_weights(task)), blocks)
+    }
+
+    /// The modelled instructions for one strip.
+    fn instructions(&self, stager: &StripStager<'_>) -> usize {
+        let words = stager.words();
+        self.stream.instructions(words) + self.bias.len() * (7 * words + 20) + stager.instructions()
+    }
+}
+
+/// The tiling for the widest strip, which suits a narrower one too. `tile_words` takes the channels of a block.
+fn tiling(task: &WholeLayer<'_>, tile_words: impl Fn(usize) -> usize) -> ProductTiling {
     let layer = task.layer;
     let sums_stride = 2 * COLUMN_WORDS;
     let chunk_rows = (task.room / CHUNK_SHARE / (sums_stride * size_of::<i32>())).clamp(1, CHUNK_ROWS);
@@ -189,8 +105,7 @@ fn tiling(task: &WholeLayer<'_>) -> ProductTiling {
     let tilings = sizes.into_iter().filter(|&size| fits_lanes(layer, size)).map(|block_channels| ProductTiling {
         strip: sums_stride,
         block_channels,
-        // A dense row may end with a weight of 0 in one more column.
-        tile_words: (block_channels * layer.taps()).next_multiple_of(2) * COLUMN_WORDS,
+        tile_words: tile_words(block_channels),
         chunk_rows: chunk_rows.min(layer.group_outputs()),
         sums_stride,
     });
