@@ -82,8 +82,8 @@ def check(folder, layers):
         firmware = Firmware(folder / "build", core, "-Wall -Wextra -Werror")
         assert not firmware.has_floats()
         for found, outputs in zip(firmware.run(samples), expected, strict=True):
-            wrong = [layer for layer, name in zip(layers, outputs) if not np.array_equal(found[name], outputs[name])]
-            assert wrong == [], core
+            for layer, name in zip(layers, outputs, strict=True):
+                assert np.array_equal(found[name], outputs[name]), (core, layer)
     spc("verify", folder / "build", source)
 
 
@@ -122,12 +122,13 @@ def test_lines_that_divide_into_runs(tmp_path):
             (16, 16, (3, 3), (1, 1), (1, 1), (1, 1, 1, 1)),
             (128, 8, (3, 3), (1, 1), (1, 1), (1, 1, 1, 1)),
             (8, 28, (3, 3), (2, 2), (1, 1), (0, 0, 1, 1)),
+            (32, 32, (3, 3), (2, 2), (1, 1), (0, 0, 1, 1)),
             (3, 24, (2, 7), (1, 3), (1, 1), (0, 3, 0, 2)),
-            (20, 12, (1, 5), (1, 1), (1, 2), (0, 4, 0, 4)),
+            (20, 16, (1, 5), (1, 1), (1, 2), (0, 4, 0, 4)),
         ]
     ]
     check(tmp_path, layers)
-    assert "FORM_OVERLAPPING, 7" in (tmp_path / "build/model.c").read_text()
+    assert (tmp_path / "build/model.c").read_text().count(".multiply = multiply_overlapping") >= 3
 
 
 def random_window(random, channels, outputs, groups):

@@ -189,7 +189,7 @@ impl Slider<'_> {
                     let column = age * self.across.step + phase;
                     if column < self.across.kernel {
                         let tap = line * self.across.kernel + column;
-                        let half = if tap % 2 == 0 { "first" } else { "second" };
+                        let half = if tap.is_multiple_of(2) { "first" } else { "second" };
                         text += &format!(" sum{age} = plus_{half}(sum{age}, level, taps{});", tap / 2);
                     }
                 }
