@@ -116,8 +116,9 @@ impl FixedRewriter {
         let takes_floats = |id: NodeId| self.graph.nodes[id].inputs.iter().any(|&input| self.element(input).is_float());
         let ends_floats =
             |&id: &NodeId| is_needed[id] && self.varies(id) && takes_floats(id) && !self.element(id).is_float();
-        let Some(end) = (0..is_needed.len()).find(ends_floats) else { return Ok(()) };
-        let origin = self.obstacles.get(&end).unwrap_or(&self.graph.nodes[end].origin);
+        let ends: Vec<NodeId> = (0..is_needed.len()).filter(ends_floats).collect();
+        let Some(&last) = ends.last() else { return Ok(()) };
+        let origin = ends.iter().find_map(|end| self.obstacles.get(end)).unwrap_or(&self.graph.nodes[last].origin);
         bail!(
             "{origin}: spc cannot compute this in integers to within one level, and on this target a model with \
              integer inputs and outputs may use no floats"
