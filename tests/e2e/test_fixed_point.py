@@ -91,6 +91,7 @@ def functions(net, dtype):
         "softmax": net.add("Softmax", x),
         "short_softmax": net.add("Softmax", x, axis=0),
         "log_softmax": net.add("LogSoftmax", x, axis=0),
+        "unit_length": net.add("LpNormalization", net.add("Relu", net.levels(60, 3, dtype=dtype))),
         "layer_norm": net.layer_norm(net.levels(6, 40, dtype=dtype), 40),
         "tiny_layer_norm": net.layer_norm(net.levels(6, 9, dtype=dtype, size=0.004), 9),
     }
@@ -218,7 +219,8 @@ def test_a_model_with_integer_ends_that_needs_floats_is_refused_by_name(culprit,
     net = Quantised()
     x = net.levels(4, 8, dtype=np.int16)
     others = {"MatMul": [net.normal(8, 8)], "Div": [net.levels(4, 8, dtype=np.int8)], "Floor": []}[culprit]
-    y = net.add("QuantizeLinear", net.add("Relu", net.add(culprit, x, *others)), f32(0.1), np.int8(0))
+    y = net.add("PRelu", net.add(culprit, x, *others), net.normal(8))
+    y = net.add("QuantizeLinear", y, f32(0.1), np.int8(0))
     source = save(tmp_path, net.model({"y": y}, onnx.TensorProto.INT8))
     message = refusal("compile", "--whole-model", "--target", "mcu", source, "-o", tmp_path / "build")
     assert f"{culprit} `" in message and "integers" in message

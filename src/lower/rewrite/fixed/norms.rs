@@ -33,7 +33,7 @@ impl FixedRewriter {
             (self.numbers(one)?.only() == Some(1.0)).then_some([x, root])
         };
         let [x, root] = self.operands(id, Binary::Div).or_else(by_reciprocal)?;
-        let root = &self.graph.nodes[root];
+        let root = &self.graph.nodes[self.without_guard(root).unwrap_or(root)];
         let (Op::Unary(Unary::Sqrt), &[square]) = (&root.op, &root.inputs[..]) else { return None };
         let peeled = |id, function, neutral| match self.operands(id, function) {
             Some([rest, number]) => Some((rest, self.numbers(number)?.only()?)),
@@ -45,6 +45,15 @@ impl FixedRewriter {
         let Op::Reduce(Reduction::Sum, axes) = &sum.op else { return None };
         let is_norm = self.operands(sum.inputs[0], Binary::Mul) == Some([x, x]) && count > 0.0 && epsilon >= 0.0;
         is_norm.then(|| Norm { x, axes: axes.clone(), factor: count.recip(), epsilon })
+    }
+
+    /// The divisor, if a node only replaces it by 1 where it is 0. A row of zeros stays as it is in integers anyway.
+    fn without_guard(&self, id: NodeId) -> Option<NodeId> {
+        let node = &self.graph.nodes[id];
+        let (Op::Select, &[condition, one, divisor]) = (&node.op, &node.inputs[..]) else { return None };
+        let [compared, zero] = self.operands(condition, Binary::Equal)?;
+        let numbers = [self.numbers(zero)?.only()?, self.numbers(one)?.only()?];
+        (compared == divisor && numbers == [0.0, 1.0]).then_some(divisor)
     }
 
     pub(super) fn normalised(&mut self, norm: &Norm) -> Option<Scaled> {
