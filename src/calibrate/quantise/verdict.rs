@@ -28,6 +28,8 @@ pub(super) const REMEDY: &str =
     "check that the samples are like real inputs, or round all the same with `spc quantize --max-drop 100`";
 /// A part of a model *hurts* if its damage alone is this share of what would harm the model.
 const HURTFUL_SHARE: f64 = 0.6;
+/// The damage that hurts any model.
+pub(super) const HURTFUL_DAMAGE: f64 = HURTFUL_SHARE * HARMFUL_ERROR;
 /// A part with no damage that is a number counts as having this much.
 pub(super) const GREATEST_DAMAGE: f64 = 1e6;
 

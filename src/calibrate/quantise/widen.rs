@@ -8,7 +8,7 @@ use std::collections::HashMap;
 
 use super::cost::OperatorSizes;
 use super::ranges::TensorRange;
-use super::verdict::{GREATEST_DAMAGE, Judge, REMEDY, Verdict};
+use super::verdict::{GREATEST_DAMAGE, HURTFUL_DAMAGE, Judge, REMEDY, Verdict};
 use super::walk::RoundedModel;
 use crate::calibrate::batch::Batch;
 use crate::calibrate::calibrator::Calibrator;
@@ -71,17 +71,12 @@ impl Calibrator<'_> {
         }
 
         let mut suspects = widths.suspects(judge.batches)?;
-        let hurtful_damage = judgement.hurtful_damage();
         while judgement.verdict != Verdict::Good {
-            let mut worst = take_worst(&mut suspects, hurtful_damage);
-            // A model that is unfit may be so by many small damages, and then any part is worth widening.
-            if worst.is_empty() && judgement.verdict == Verdict::Unfit {
-                worst = take_worst(&mut suspects, f64::NEG_INFINITY);
-            }
-            if worst.is_empty() {
-                break;
-            }
-            widened.extend(worst);
+            // The parts that would hurt any model go first. One that is unfit may be so by many small damages.
+            let last_resort = (judgement.verdict == Verdict::Unfit).then_some(f64::NEG_INFINITY);
+            let mut bars = [HURTFUL_DAMAGE, judgement.hurtful_damage()].into_iter().chain(last_resort);
+            let Some(bar) = bars.find(|&bar| suspects.iter().any(|suspect| suspect.damage > bar)) else { break };
+            widened.extend(take_worst(&mut suspects, bar));
             model = widths.model(&widened)?;
             judgement = judge.judge(&model)?;
         }
