@@ -38,7 +38,7 @@ pub struct PruneArgs {
 #[derive(Args)]
 #[command(next_help_heading = "Machine")]
 pub struct MachineArgs {
-    /// What the model will be compiled for: report its cycles there, and choose zeros that save the most
+    /// What the model will be compiled for: report its cycles there, choose zeros that save the most, and quantise for it
     #[arg(long, value_parser = one_of(Target::ALL))]
     target: Option<Target>,
     /// rvv: the core to tune for [default: generic]

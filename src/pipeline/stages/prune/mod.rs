@@ -216,15 +216,20 @@ impl Pruner {
 
     /// Whether quantising must leave no floats.
     fn is_integers_only(&self) -> bool {
-        let lacks_floats = self.destination.as_ref().is_some_and(|destination| destination.traits().fixed_point);
-        self.keeps_graph && (self.options.integer_io || lacks_floats)
+        self.keeps_graph && (self.options.integer_io || self.is_for_fixed_point())
     }
 
-    /// Whether the report lists the choices with their costs. A target that is not built is named only for that.
+    fn is_for_fixed_point(&self) -> bool {
+        self.destination.as_ref().is_some_and(|destination| destination.traits().fixed_point)
+    }
+
+    /// Whether the report lists the choices with their costs. A target that is not built is named only for that, unless
+    /// it is one without floats, whose cycles are not known.
     fn lists_choices(&self) -> bool {
         let is_built_later =
             self.destination.as_ref().is_some_and(|destination| matches!(destination.build, Build::Later));
-        is_built_later || self.options.recover || self.choices.search_option().is_some()
+        let is_priced = is_built_later && !self.is_for_fixed_point();
+        is_priced || self.options.recover || self.choices.search_option().is_some()
     }
 
     /// Does to a loaded layer what [`Self::prune_model`] left undone, and returns the outcome of both.
