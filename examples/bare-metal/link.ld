@@ -1,19 +1,18 @@
-/* qemu's `virt` board starts at the bottom of its RAM. The first megabyte stands in for flash. */
+/* A small microcontroller. The Makefile says where each board has its two memories. */
 MEMORY {
-    FLASH (rx) : ORIGIN = 0x80000000, LENGTH = 1M
-    RAM (rw) : ORIGIN = 0x80100000, LENGTH = 512K
+    FLASH (rx) : ORIGIN = FLASH_START, LENGTH = 64K
+    RAM (rw) : ORIGIN = RAM_START, LENGTH = 32K
 }
 
-/* The model takes under 4 KiB of it. */
-STACK_BYTES = 8K;
+STACK_BYTES = 4K;
 
-ENTRY(_start)
+ENTRY(reset)
 
 SECTIONS {
-    .text : { *(.text.start) *(.text*) } > FLASH
+    .text : { KEEP(*(.start)) *(.text*) } > FLASH
     .rodata : { *(.rodata* .srodata*) } > FLASH
     .data : { *(.data* .sdata*) } > RAM
-    .bss : ALIGN(4) {
+    .bss : {
         bss_start = .;
         *(.bss* .sbss*)
         . = ALIGN(16);
@@ -23,4 +22,4 @@ SECTIONS {
     } > RAM
 }
 
-ASSERT(SIZEOF(.data) == 0, "start.S copies no initialised data from flash")
+ASSERT(SIZEOF(.data) == 0, "board.c copies no initialised data from flash")

@@ -1,58 +1,39 @@
-/* Prints the scores of each image in flash on the serial port of qemu's `virt` board. */
+/* Prints the model's scores for each of the test images in flash. */
 #include <stdint.h>
 
+#include "board.h"
 #include "spc.h"
 
-enum { PIXELS = 3 * 16 * 16, CLASSES = 8, MILLION = 1000000 };
-/* A 16550 serial port, and the device that stops qemu. */
-enum { UART = 0x10000000, UART_STATUS = 5, UART_READY = 0x20 };
-enum { FINISHER = 0x100000, FINISHER_PASS = 0x5555, FINISHER_FAIL = 0x3333 };
+enum { PIXELS = 16 * 16, CLASSES = 8 };
 
-/* In start.S. */
-extern const float images[], images_end[];
+/* These are int8 already. A sensor's reading x would become x / scale + zero_point, as spc_model_inputs[0] has them. */
+extern const int8_t images[], images_end[];
+__asm__(".pushsection .rodata\n"
+        "images: .incbin \"" IMAGES "\"\n"
+        "images_end:\n"
+        ".popsection");
 
-/* start.S calls it with the result of `main`, which becomes qemu's exit status. */
-void power_off(int status)
+static void print_number(int number)
 {
-    for (;;)
-        *(volatile uint32_t *)FINISHER = status ? status << 16 | FINISHER_FAIL : FINISHER_PASS;
-}
-
-static void print_character(char character)
-{
-    volatile uint8_t *uart = (volatile uint8_t *)UART;
-    while (!(uart[UART_STATUS] & UART_READY))
-        continue;
-    uart[0] = character;
-}
-
-static void print_digits(uint32_t number)
-{
+    if (number < 0) {
+        print("-");
+        number = -number;
+    }
     if (number >= 10)
-        print_digits(number / 10);
-    print_character('0' + number % 10);
-}
-
-/* In millionths, as -123456e-6. */
-static void print_score(float score)
-{
-    if (score < 0)
-        print_character('-');
-    print_digits((score < 0 ? -score : score) * MILLION);
-    for (const char *unit = "e-6"; *unit; unit++)
-        print_character(*unit);
+        print_number(number / 10);
+    print((char[]){'0' + number % 10, 0});
 }
 
 int main(void)
 {
     static _Alignas(64) char arena[SPC_MODEL_ARENA];
-    float scores[CLASSES];
-    for (const float *image = images; image < images_end; image += PIXELS) {
+    int8_t scores[CLASSES];
+    for (const int8_t *image = images; image < images_end; image += PIXELS) {
         if (spc_model(image, scores, arena) != 0)
             return 1;
         for (int at = 0; at < CLASSES; at++) {
-            print_score(scores[at]);
-            print_character(at + 1 < CLASSES ? ' ' : '\n');
+            print_number(scores[at]);
+            print(at + 1 < CLASSES ? " " : "\n");
         }
     }
     return 0;

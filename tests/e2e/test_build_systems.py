@@ -50,8 +50,14 @@ def test_the_example_matches_the_pruned_model_on_every_target(examples):
         check_example(examples / "cnn", f"build/{target}/scores.txt", f"TARGET={target}")
 
 
-def test_so_does_the_one_with_no_operating_system(examples):
-    check_example(examples / "bare-metal", "build/scores.txt")
+def test_the_tflite_model_boots_on_each_core_and_gives_the_bits_of_litert(examples):
+    (examples.parent / "fixtures").symlink_to(FIXTURES)
+    make = ["make", f"SPC={SPC}", f"PYTHON={sys.executable}"]
+    done = run(*make, cwd=examples / "bare-metal")
+    assert b"warning" not in done.stderr
+    results = re.findall(rb"build/(\S+)/scores.txt: the same bits as LiteRT, and (\d+) of 32", done.stdout)
+    assert [core for core, right in results if int(right) >= 24] == [b"rv32imc", b"cortex-m4", b"zve32x"]
+    run(*make, "--question", "CORE=zve32x", "build/zve32x/scores.txt", cwd=examples / "bare-metal")
 
 
 @pytest.mark.parametrize("settings", ["", "CORES=3", "TARGET=rvv SIDE=30", "TARGET=rvv SIDE=30 CORES=2"])
