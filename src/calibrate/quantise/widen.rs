@@ -22,6 +22,9 @@ use crate::model::{QuantisationScheme, QuantisedProduct, RoundingPoint};
 
 /// What it costs to widen all the activations, apart from the layers that read them, beside doubling all the layers' work.
 const COST_OF_ALL_TENSORS: f64 = 0.25;
+/// Damage that would hurt is worth this cost. Less damage is worth less, and a slight one nothing.
+const FAIR_COST: f64 = 0.05;
+const SLIGHT_DAMAGE: f64 = 0.01;
 
 /// A part that has 8 bits, and could have 16.
 struct Suspect {
@@ -34,6 +37,10 @@ struct Suspect {
 impl Suspect {
     fn merit(&self) -> f64 {
         self.damage.powi(2) / self.cost.max(f64::MIN_POSITIVE)
+    }
+
+    fn is_bargain(&self) -> bool {
+        self.damage > SLIGHT_DAMAGE && self.merit() > HURTFUL_DAMAGE.powi(2) / FAIR_COST
     }
 }
 
@@ -73,10 +80,13 @@ impl Calibrator<'_> {
         let mut suspects = widths.suspects(judge.batches)?;
         while judgement.verdict != Verdict::Good {
             // The parts that would hurt any model go first. One that is unfit may be so by many small damages.
-            let last_resort = (judgement.verdict == Verdict::Unfit).then_some(f64::NEG_INFINITY);
-            let mut bars = [HURTFUL_DAMAGE, judgement.hurtful_damage()].into_iter().chain(last_resort);
-            let Some(bar) = bars.find(|&bar| suspects.iter().any(|suspect| suspect.damage > bar)) else { break };
-            widened.extend(take_worst(&mut suspects, bar));
+            let worth_it: [&dyn Fn(&Suspect) -> bool; 3] = [
+                &|suspect| suspect.damage > HURTFUL_DAMAGE,
+                &|suspect| suspect.damage > judgement.hurtful_damage() || suspect.is_bargain(),
+                &|_| judgement.verdict == Verdict::Unfit,
+            ];
+            let Some(is_worth_it) = worth_it.into_iter().find(|test| suspects.iter().any(test)) else { break };
+            widened.extend(take_worst(&mut suspects, is_worth_it));
             model = widths.model(&widened)?;
             judgement = judge.judge(&model)?;
         }
@@ -87,15 +97,15 @@ impl Calibrator<'_> {
     }
 }
 
-/// Takes the first suspects that do more than `least_damage`, until the squared damage of the rest is halved.
+/// Takes the first suspects that are worth widening, until the squared damage of the rest is halved.
 ///
 /// If no damage is left, it takes them all, since a probe cannot see what adds up in a model's state.
-fn take_worst(suspects: &mut Vec<Suspect>, least_damage: f64) -> Vec<WidePart> {
+fn take_worst(suspects: &mut Vec<Suspect>, is_worth_it: &dyn Fn(&Suspect) -> bool) -> Vec<WidePart> {
     let squared_damage = |suspects: &[Suspect]| suspects.iter().map(|suspect| suspect.damage.powi(2)).sum::<f64>();
     let aim = squared_damage(suspects) / 2.0;
     let mut taken = Vec::new();
     while squared_damage(suspects) >= aim
-        && let Some(next) = suspects.iter().position(|suspect| suspect.damage > least_damage)
+        && let Some(next) = suspects.iter().position(is_worth_it)
     {
         let Suspect { part, damage, .. } = suspects.remove(next);
         taken.push(WidePart { part, damage: Some(damage) });
