@@ -96,7 +96,7 @@ impl Traced<'_> {
                 }
             }
         }
-        let form_of = |&index: &usize| self.form_of(&network.operators[index], network.operators[index].output()?);
+        let form_of = |&index: &usize| self.form_of(&network.operators[index]);
         let form = form_of(conversions.first()?)?;
         let agree = conversions.iter().all(|conversion| form_of(conversion) == Some(form));
         agree.then_some(IntegerEnd { wire, form, conversions, retyped })
@@ -116,7 +116,7 @@ impl Traced<'_> {
             let known = is_probability.then_some(IntegerForm { element: Element::I8, levels: PROBABILITY_IN_A_BYTE });
             return wanted.or(known).map(rounded_anew);
         }
-        let form = self.form_of(producer, producer.input(0)?)?;
+        let form = self.form_of(producer)?;
         let retyped = moved_to(network, source, is_mover);
         let leads_only_here = |&moved: &WireId| moved == wire || network.sole_consumer(moved).is_some_and(is_mover);
         let is_private = retyped.iter().all(leads_only_here) && network.wires[wire].consumers.is_empty();
@@ -127,8 +127,9 @@ impl Traced<'_> {
         })
     }
 
-    /// The form of the `integers` that a QuantizeLinear gives, or that a DequantizeLinear reads.
-    fn form_of(&self, conversion: &Operator, integers: WireId) -> Option<IntegerForm> {
+    /// The form of the integers of a QuantizeLinear or a DequantizeLinear, if they are narrow and have one scale.
+    pub(in crate::model) fn form_of(&self, conversion: &Operator) -> Option<IntegerForm> {
+        let integers = if conversion.is_kind("QuantizeLinear") { conversion.output()? } else { conversion.input(0)? };
         let types = ActivationTypes { network: self.network, constants: &self.trace.constants };
         let dtype =
             conversion.input(SCALE + 1).and_then(|zero| types.type_of(zero)).or_else(|| types.type_of(integers))?;

@@ -69,7 +69,7 @@ impl Traced<'_> {
         for wire in wires.into_iter().filter(|&wire| contents[wire] == WireContents::Reals && !groups.is_inner(wire)) {
             let producer = network.producer(wire);
             let source = producer.filter(|producer| self.keeps_range(producer)).and_then(|mover| mover.input(0));
-            if producer.is_some_and(|producer| producer.is_kind("DequantizeLinear"))
+            if producer.is_some_and(|producer| self.converts(producer, "DequantizeLinear"))
                 || source.is_some_and(|source| dequantised.contains(&source))
             {
                 dequantised.insert(wire);
@@ -103,14 +103,20 @@ impl Traced<'_> {
     fn point_of(&self, groups: &Groups<'_>, wire: WireId, observed: WireId) -> RoundingPoint {
         let network = self.network;
         let mut readers = groups.readers(wire);
-        readers.retain(|&reader| {
-            network.operators[reader].is_outer() && !network.operators[reader].is_kind("QuantizeLinear")
-        });
+        readers.retain(|&reader| network.operators[reader].is_outer());
+        if readers.iter().all(|&reader| self.converts(&network.operators[reader], "QuantizeLinear")) {
+            readers.clear();
+        }
         let is_output = network.outputs.iter().any(|port| port.wire == wire);
         let is_output = is_output && network.producer(wire).is_some_and(Operator::is_outer);
         let mapped_to = groups.mapped_to(wire);
         let is_optional = mapped_to.is_some() && groups.is_sum(wire);
         RoundingPoint { wire, readers, observed, is_output, mapped_to, is_optional }
+    }
+
+    /// Whether an operator is a conversion of this kind, to or from integers such as this scheme would give a tensor.
+    fn converts(&self, operator: &Operator, kind: &str) -> bool {
+        operator.is_kind(kind) && self.form_of(operator).is_some()
     }
 
     /// Whether an operator's results can have the levels of its first input.
@@ -123,21 +129,19 @@ impl Traced<'_> {
         }
     }
 
-    /// The float weights of the layers that are none of the `products`, and the embedding tables.
+    /// The float constants that are multiplied by the operators other than `products`, and the embedding tables.
     fn other_weights(&self, products: &[usize]) -> Vec<OtherWeights> {
         let mut all = Vec::new();
-        for (index, operator) in self.network.operators.iter().enumerate().filter(|(_, operator)| operator.is_outer()) {
-            let position = match operator.kind.as_str() {
-                "Gather" => operator.input(1).filter(|&indices| self.varies[indices]).map(|_| 0),
-                kind if PRODUCTS.contains(&kind) && !products.contains(&index) => {
-                    self.trace.origins.iter().find(|origin| origin.operator == index).map(|origin| origin.position)
+        for (index, operator) in self.network.operators.iter().enumerate() {
+            let has_weights = operator.kind == "Gather" || PRODUCTS.contains(&operator.kind.as_str());
+            if !has_weights || !operator.is_outer() || products.contains(&index) {
+                continue;
+            }
+            for [position, other] in [[0, 1], [1, 0]] {
+                let meets_data = operator.input(other).is_some_and(|wire| self.varies[wire]);
+                if meets_data && operator.input(position).is_some_and(|wire| self.holds_stored_floats(wire)) {
+                    all.push(OtherWeights { operator: index, position });
                 }
-                _ => None,
-            };
-            if let Some(position) = position
-                && operator.input(position).is_some_and(|wire| self.holds_stored_floats(wire))
-            {
-                all.push(OtherWeights { operator: index, position });
             }
         }
         all
