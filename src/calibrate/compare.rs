@@ -1,16 +1,16 @@
 //! Runs two models to their outputs and compares those, a batch at a time, since a language model's are huge.
 
-use std::collections::BTreeSet;
+use std::collections::{BTreeSet, HashMap};
 
-use super::batch::{Batch, BatchFacts, Frame};
+use super::batch::{Batch, Frame};
 use super::batches::Batches;
 use super::closed_loop::play;
 use super::leaders::Leaders;
 use super::mean::Mean;
-use super::metrics::Tally;
-use super::ports::comparable;
+use super::metrics::{BatchOutputs, Tally};
+use super::ports::to_reals;
 use super::scores::{Metrics, OutputError};
-use super::stream::{Stream, TracedModel};
+use super::stream::{LastSegment, Stream, TracedModel};
 use super::task::Task;
 use crate::error::{Result, bail};
 use crate::graph::{Operator, Tensor, WireId};
@@ -87,33 +87,52 @@ impl<'a> PendingOutputs<'a> {
     pub fn new(stream: Stream<'a>, edits: &'a Edits) -> Self {
         Self { outputs: stream.model.outputs(), stream, edits }
     }
+}
 
-    fn levels(&self) -> Vec<Option<Quantisation>> {
-        self.outputs.iter().map(|&wire| self.stream.model.traced.levels_of_port(wire)).collect()
+/// What is computed of a model to compare it, and how that is read.
+struct Readout {
+    /// The outputs, and then any exact scores.
+    targets: Vec<WireId>,
+    /// The levels of each output that is integers.
+    levels: Vec<Option<Quantisation>>,
+}
+
+impl Readout {
+    fn new(model: &PendingOutputs<'_>, task: Task) -> Self {
+        let traced = &model.stream.model.traced;
+        let exact_scores = model.outputs.get(task.output).and_then(|&scores| traced.exact_probabilities(scores));
+        Self {
+            targets: model.outputs.iter().copied().chain(exact_scores).collect(),
+            levels: model.outputs.iter().map(|&wire| traced.levels_of_port(wire)).collect(),
+        }
+    }
+
+    /// Turns what the targets carry into real numbers.
+    fn read(&self, mut targets: Vec<Option<Tensor>>) -> BatchOutputs {
+        let exact_scores = targets.split_off(self.levels.len()).pop().flatten();
+        for (output, &levels) in targets.iter_mut().zip(&self.levels) {
+            if let (Some(output), Some(levels)) = (output, levels) {
+                *output = to_reals(output, levels);
+            }
+        }
+        BatchOutputs { outputs: targets, exact_scores }
     }
 }
 
-/// The levels of the two models' outputs that are integers.
-struct OutputLevels {
-    dense: Vec<Option<Quantisation>>,
-    found: Vec<Option<Quantisation>>,
+/// A model that has only its last segment to run, which each batch does on its own.
+struct NearlyDone<'a> {
+    segment: LastSegment<'a>,
+    readout: Readout,
 }
 
-impl OutputLevels {
-    fn new(dense: Option<&PendingOutputs<'_>>, found: &PendingOutputs<'_>) -> Self {
-        Self { dense: dense.unwrap_or(found).levels(), found: found.levels() }
+impl<'a> NearlyDone<'a> {
+    fn new(model: PendingOutputs<'a>, task: Task) -> Result<Self> {
+        let readout = Readout::new(&model, task);
+        Ok(Self { segment: model.stream.advance_to_last_segment(&readout.targets, model.edits)?, readout })
     }
 
-    fn tally(
-        &self,
-        facts: &BatchFacts,
-        task: Task,
-        dense: Option<&[Option<Tensor>]>,
-        found: &[Option<Tensor>],
-        exact_scores: Option<&Tensor>,
-    ) -> Tally {
-        let dense = dense.map(|dense| comparable(dense, &self.dense, &self.found));
-        Tally::of_batch(facts, task, dense.as_deref(), &comparable(found, &self.found, &self.dense), exact_scores)
+    fn finish(&self, batch: usize) -> Result<BatchOutputs> {
+        Ok(self.readout.read(self.segment.finish(batch)?))
     }
 }
 
@@ -130,18 +149,11 @@ pub(super) fn compare(dense: Option<PendingOutputs<'_>>, found: PendingOutputs<'
     if let Some(frames) = frames.filter(|_| task != Task::NONE) {
         return compare_in_closed_loop(dense.as_ref(), &found, &frames, task);
     }
-    let levels = OutputLevels::new(dense.as_ref(), &found);
-    // Probabilities that are rounded cannot tell the runners-up apart, so the exact ones are computed too.
-    let traced = &found.stream.model.traced;
-    let exact_scores = found.outputs.get(task.output).and_then(|&scores| traced.exact_probabilities(scores));
-    let targets: Vec<WireId> = found.outputs.iter().copied().chain(exact_scores).collect();
-    let dense = dense.map(|dense| dense.stream.advance_to_last_segment(&dense.outputs, dense.edits)).transpose()?;
-    let found = found.stream.advance_to_last_segment(&targets, found.edits)?;
+    let dense = dense.map(|dense| NearlyDone::new(dense, task)).transpose()?;
+    let found = NearlyDone::new(found, task)?;
     let of_batch = |index: usize| -> Result<Tally> {
         let expected = dense.as_ref().map(|dense| dense.finish(index)).transpose()?;
-        let mut outputs = found.finish(index)?;
-        let exact_scores = exact_scores.and_then(|_| outputs.pop()?);
-        Ok(levels.tally(found.facts(index), task, expected.as_deref(), &outputs, exact_scores.as_ref()))
+        Ok(Tally::of_batch(found.segment.facts(index), task, expected.as_ref(), &found.finish(index)?))
     };
     // The tallies are added in order, so that the sums do not depend on the threads.
     let tallies: Vec<Result<Tally>> = parallel::map(0..count, of_batch);
@@ -159,14 +171,16 @@ fn compare_in_closed_loop(
     task: Task,
 ) -> Result<Tally> {
     let wanted: BTreeSet<usize> = frames.iter().map(|frame| frame.number).collect();
-    let run =
-        |model: &PendingOutputs<'_>| play(&model.stream, model.edits, &frames[0].recording, &model.outputs, &wanted);
+    let run = |model: &PendingOutputs<'_>| -> Result<HashMap<usize, BatchOutputs>> {
+        let readout = Readout::new(model, task);
+        let played = play(&model.stream, model.edits, &frames[0].recording, &readout.targets, &wanted)?;
+        Ok(played.into_iter().map(|(frame, targets)| (frame, readout.read(targets))).collect())
+    };
     let played: Vec<_> = parallel::map([found].into_iter().chain(dense), run).into_iter().collect::<Result<_>>()?;
-    let levels = OutputLevels::new(dense, found);
     let mut tally = Tally::default();
     for (batch, frame) in found.stream.batches.iter().zip(frames) {
-        let expected = played.get(1).map(|dense| &dense[&frame.number][..]);
-        tally.add(&levels.tally(&batch.facts, task, expected, &played[0][&frame.number], None));
+        let expected = played.get(1).map(|dense| &dense[&frame.number]);
+        tally.add(&Tally::of_batch(&batch.facts, task, expected, &played[0][&frame.number]));
     }
     Ok(tally)
 }

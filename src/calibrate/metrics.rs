@@ -32,6 +32,24 @@ impl MeanOfEach {
     }
 }
 
+/// What a model gives for one batch.
+pub(super) struct BatchOutputs {
+    /// One that is no tensor is `None`.
+    pub outputs: Vec<Option<Tensor>>,
+    /// If the task's output is rounded probabilities, which cannot tell the runners-up apart, the exact ones.
+    pub exact_scores: Option<Tensor>,
+}
+
+impl BatchOutputs {
+    fn of_task(&self, task: Task) -> &Tensor {
+        self.outputs[task.output].as_ref().expect("the task's output is a tensor")
+    }
+
+    fn exact_scores(&self) -> Option<&[f32]> {
+        Some(self.exact_scores.as_ref().filter(|scores| scores.element() == Element::F32)?.values())
+    }
+}
+
 /// The same output of the model that is measured, and of the dense model if there is one.
 #[derive(Clone, Copy)]
 struct OutputPair<'a> {
@@ -111,44 +129,36 @@ impl OutputTally {
 }
 
 impl Tally {
-    /// Tallies the outputs of one batch. An output that is no tensor is `None`.
-    ///
-    /// `exact_scores` are the task's output of `found` before it is rounded, if they are known.
-    pub fn of_batch(
-        facts: &BatchFacts,
-        task: Task,
-        dense: Option<&[Option<Tensor>]>,
-        found: &[Option<Tensor>],
-        exact_scores: Option<&Tensor>,
-    ) -> Self {
+    /// Tallies the outputs of one batch.
+    pub fn of_batch(facts: &BatchFacts, task: Task, dense: Option<&BatchOutputs>, found: &BatchOutputs) -> Self {
         let mut tally = Self::default();
-        for pair in dense.unwrap_or_default().iter().zip(found) {
+        for pair in dense.iter().flat_map(|dense| &dense.outputs).zip(&found.outputs) {
             tally.outputs.push(match pair {
                 (Some(expected), Some(found)) => OutputTally::new(facts, expected, found),
                 _ => OutputTally { is_no_tensor: true, ..OutputTally::default() },
             });
         }
-        if let Some(Some(found)) = found.get(task.output)
-            && found.count() > 0
+        if let Some(Some(output)) = found.outputs.get(task.output)
+            && output.count() > 0
         {
-            let dense = dense.and_then(|dense| dense[task.output].as_ref());
-            tally.add_metrics(facts, task, dense.filter(|dense| dense.shape() == found.shape()), found, exact_scores);
+            let has_same_shape = |dense: &&BatchOutputs| {
+                dense.outputs[task.output].as_ref().is_some_and(|dense| dense.shape() == output.shape())
+            };
+            tally.add_metrics(facts, task, dense.filter(has_same_shape), found);
         }
         tally
     }
 
-    /// Adds the task's output, if its shape shows which part belongs to which sample.
-    fn add_metrics(
-        &mut self,
-        facts: &BatchFacts,
-        task: Task,
-        dense: Option<&Tensor>,
-        found: &Tensor,
-        exact_scores: Option<&Tensor>,
-    ) {
-        let dense_values = dense.map(|dense| real(dense, NO_ZERO_POINT));
+    /// Adds the task's output, which is a tensor, if its shape shows which part belongs to which sample.
+    fn add_metrics(&mut self, facts: &BatchFacts, task: Task, dense: Option<&BatchOutputs>, model: &BatchOutputs) {
+        let found = model.of_task(task);
+        let dense_values = dense.map(|dense| real(dense.of_task(task), NO_ZERO_POINT));
         let found_values = real(found, NO_ZERO_POINT);
         let outputs = OutputPair { dense: dense_values.as_deref(), found: &found_values };
+        let exact = OutputPair {
+            dense: dense.and_then(BatchOutputs::exact_scores).or(outputs.dense),
+            found: model.exact_scores().unwrap_or(outputs.found),
+        };
         match (found.shape(), &facts.tokens) {
             (&[samples, length, width], Some(tokens)) if [samples, length] == [facts.samples, tokens.length] => {
                 for sample in 0..samples {
@@ -170,11 +180,14 @@ impl Tally {
                     if has_class {
                         self.add_class(of_sample, facts.labels.as_ref().map(|labels| labels[sample]));
                     }
-                    // Bytes have no scale here, and are too coarse to tell the runners-up apart.
+                    // Bytes that have no scale are too coarse to tell the runners-up apart.
                     if has_class && found.element().is_float() {
-                        let scores =
-                            exact_scores.map_or(of_sample.found, |exact| &exact.values()[sample * width..][..width]);
-                        self.leaders.add_sample(of_sample.dense.unwrap_or(scores), scores, argmax(of_sample.found));
+                        let scores = exact.vector(sample, width);
+                        self.leaders.add_sample(
+                            scores.dense.unwrap_or(scores.found),
+                            scores.found,
+                            argmax(of_sample.found),
+                        );
                     }
                 }
             }

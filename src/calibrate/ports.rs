@@ -47,18 +47,3 @@ pub(super) fn to_reals(integers: &Tensor, levels: Quantisation) -> Tensor {
     let reals: Vec<f64> = integers.reals().into_iter().map(|level| levels.dequantise(level)).collect();
     Tensor::from_reals(Element::F32, integers.shape(), &reals)
 }
-
-/// Makes the outputs real numbers, by their `own` levels. Bytes stay as they are if the `others`, which they are
-/// compared with, have the same levels.
-pub(super) fn comparable(
-    outputs: &[Option<Tensor>],
-    own: &[Option<Quantisation>],
-    others: &[Option<Quantisation>],
-) -> Vec<Option<Tensor>> {
-    let convert = |(index, output): (usize, &Option<Tensor>)| {
-        let output = output.as_ref()?;
-        let stays = output.element().size() == 1 && own[index] == others[index];
-        Some(own[index].filter(|_| !stays).map_or_else(|| output.clone(), |levels| to_reals(output, levels)))
-    };
-    outputs.iter().enumerate().map(convert).collect()
-}
