@@ -10,6 +10,7 @@ from calibration import Trial, correlated, distance, images, mlp, mlp_trial, wei
 from harness import FIXTURES, manifest, random_weights, refusal, report, run, spc
 from microcontrollers import Firmware, dtype_of
 from onnx_models import arrays, model, node, save, session
+from random_graphs import STEPS, layer, random_case
 from streaming import played
 from whole_model import quantise
 
@@ -201,15 +202,13 @@ def widened(found):
 
 
 def test_an_input_that_8_bits_hurt_gets_16(tmp_path):
-    """One feature is far larger than the others and matters no more, and no layer before could even it out."""
-    proto = fixed(mlp(), x=[24])
-    first = arrays(proto)["w0"].copy()
-    first[0] /= 300
-    proto.graph.initializer[0].CopyFrom(onnx.numpy_helper.from_array(first, "w0"))
-    gains = np.float32([300] + [1] * 23)
-    trial = Trial(tmp_path, proto, {"x": correlated(256, 24) * gains}, {"x": correlated(32, 24, seed=1) * gains})
+    """One sample is far larger than the others, so a range that holds it is too coarse for them."""
+    proto = fixed(model([node("MatMul", "x w", "sums", name="fc"), node("Tanh", "sums")], {"w": weights(24, 8)}), x=[24])
+    fitted = random_weights(256, 24)
+    fitted[0] *= 100
+    trial = Trial(tmp_path, proto, {"x": fitted}, {"x": 2 * random_weights(32, 24)})
     found, error = quantised_firmware(trial)
-    assert widened(found) == {("w0", "input", 16)} and error < 0.05
+    assert widened(found) == {("fc", "input", 16)} and error < 0.05
     assert manifest(tmp_path / "out")["model"]["inputs"][0]["dtype"] == "i16"
 
     # Whole numbers that fit the input's type are real numbers all the same.
@@ -223,7 +222,7 @@ def test_weights_that_8_bits_hurt_get_16(tmp_path):
     matrix[0] = 300
     proto = fixed(model([node("MatMul", "x w", name="fc")], {"w": matrix}), x=[24])
     gains = np.float32([0] + [1] * 23)
-    trial = Trial(tmp_path, proto, {"x": random_weights(256, 24) * gains}, {"x": random_weights(32, 24) * gains})
+    trial = Trial(tmp_path, proto, {"x": random_weights(4096, 24) * gains}, {"x": random_weights(32, 24) * gains})
     found, error = quantised_firmware(trial)
     assert widened(found) == {("fc", "weights", 16)} and error < 0.05
 
@@ -328,6 +327,19 @@ def test_a_tflite_file_loses_the_operators_at_its_ends(tmp_path):
     assert np.array_equal(runner(**{"in": inputs["input0"]})["out"], expected)
 
 
+def test_a_tflite_classifier_is_measured_in_real_numbers(tmp_path):
+    source, pruned = tflite_models.write("classifier", tmp_path), tmp_path / "pruned.tflite"
+    samples = [tflite_models.random_inputs(source, seed) for seed in range(64)]
+    for name, some in ("fit", samples[:48]), ("eval", samples[48:]):
+        np.savez(tmp_path / f"{name}.npz", input0=np.concatenate([sample["input0"] for sample in some]))
+    files = ["--calibration", tmp_path / "fit.npz", "--eval", tmp_path / "eval.npz"]
+    done = spc("prune", "--nm=2:4", source, "-o", pruned, *files)
+    assert b"estimated from the two models' scores" in done.stderr
+    shares = [[tflite_models.reference(each, x)["output0"] + 128.0 for x in samples[48:]] for each in (source, pruned)]
+    found = report("eval", pruned, "--against", source, *files[2:])
+    assert found["accuracy"]["error"] == pytest.approx(distance(*shares), rel=0.1)
+
+
 def test_a_state_has_one_scale_and_a_frozen_input_stays(tmp_path):
     nodes = [
         node("MatMul", "x w", "new"),
@@ -372,6 +384,19 @@ def test_a_model_that_is_quantised_in_part_can_be_completed(tmp_path):
     assert "--quantize i8 and --calibration" in refusal(*command)
     spc(*command, "--quantize=i8", *trial.samples, "--save-weights", trial.output)
     assert distance(float_outputs(trial), check_firmware(tmp_path / "out", trial.output, trial.measured["x"])) < 0.05
+
+
+@pytest.mark.parametrize("first", [0, 20])
+def test_random_graphs_become_valid_models_with_integer_ends(tmp_path, first):
+    for seed in range(first, first + 20):
+        case = random_case(seed, nodes=8, steps=STEPS + [layer] * 8)
+        source, _ = case.save(tmp_path)
+        samples = {name: np.stack([x, x / 2, -x]) for name, x in case.feeds.items()}
+        np.savez(tmp_path / "samples.npz", **samples)
+        options = ["--integer-io", "--max-drop=100", "--calibration", tmp_path / "samples.npz"]
+        spc("quantize", *options, source, "-o", rounded := tmp_path / "rounded.onnx")
+        onnx.checker.check_model(rounded, full_check=True)
+        assert "tensor(float)" not in {port.type for port in session(rounded).get_outputs()}, seed
 
 
 def test_what_has_no_integer_ends_is_refused(tmp_path):
