@@ -42,6 +42,8 @@ fn quantised(model: &OnnxModel, edits: &Edits) -> OnnxModel {
     let levels = Tensor::from_integers(Element::I8, &[2, 2], &[2, 4, 6, 8]);
     let qdq = Qdq {
         tensors: vec![RoundedTensor {
+            is_output: false,
+            element: Element::U8,
             wire,
             readers,
             factors: None,
@@ -52,7 +54,7 @@ fn quantised(model: &OnnxModel, edits: &Edits) -> OnnxModel {
             position: 1,
             levels,
             quantisation: ChannelQuantisation::symmetric(vec![0.5, 0.5]),
-            axis: 1,
+            axis: Some(1),
         }],
         names: HashMap::from([(operator, "product".to_owned())]),
     };
