@@ -50,11 +50,11 @@ OUT := build/$(CORE)
 CFLAGS := -O2 -Wall -Wextra -ffreestanding -nostdlib -DIMAGES='"$(IMAGES)"'
 
 check: $(OUT)/scores.txt
-	$(PYTHON) check.py build/pruned.tflite $(IMAGES) $<
+	$(PYTHON) ask_litert.py build/pruned.tflite $(IMAGES) $<
 
 # The manifest is the stamp of the whole folder.
 $(OUT)/model/manifest.json: build/pruned.tflite
-	$(SPC) compile --whole-model $(TARGET) $< -o $(@D)
+	$(SPC) compile --whole-model $(TARGET) --max-ram 8K $< -o $(@D)
 
 $(OUT)/model/spc.mk: $(OUT)/model/manifest.json ;
 

@@ -1,7 +1,7 @@
 /* A small microcontroller. The Makefile says where each board has its two memories. */
 MEMORY {
     FLASH (rx) : ORIGIN = FLASH_START, LENGTH = 64K
-    RAM (rw) : ORIGIN = RAM_START, LENGTH = 32K
+    RAM (rw) : ORIGIN = RAM_START, LENGTH = 16K
 }
 
 STACK_BYTES = 4K;

@@ -1,6 +1,6 @@
 """Compare the program's scores with those of LiteRT's reference kernels, bit for bit.
 
-python check.py MODEL IMAGES SCORES
+python ask_litert.py MODEL IMAGES SCORES
 """
 
 import sys
