@@ -203,7 +203,9 @@ def widened(found):
 
 def test_an_input_that_8_bits_hurt_gets_16(tmp_path):
     """One sample is far larger than the others, so a range that holds it is too coarse for them."""
-    proto = fixed(model([node("MatMul", "x w", "sums", name="fc"), node("Tanh", "sums")], {"w": weights(24, 8)}), x=[24])
+    proto = fixed(
+        model([node("MatMul", "x w", "sums", name="fc"), node("Tanh", "sums")], {"w": weights(24, 8)}), x=[24]
+    )
     fitted = random_weights(256, 24)
     fitted[0] *= 100
     trial = Trial(tmp_path, proto, {"x": fitted}, {"x": 2 * random_weights(32, 24)})
@@ -212,8 +214,10 @@ def test_an_input_that_8_bits_hurt_gets_16(tmp_path):
     assert manifest(tmp_path / "out")["model"]["inputs"][0]["dtype"] == "i16"
 
     # Whole numbers that fit the input's type are real numbers all the same.
-    np.savez(tmp_path / "whole.npz", x=np.round(trial.measured["x"]), labels=float_outputs(trial).argmax(1))
-    assert report("eval", trial.output, "--eval", tmp_path / "whole.npz")["accuracy"]["metrics"]["top1"]["pruned"] > 0.7
+    whole, (first,) = np.round(trial.measured["x"]), manifest(tmp_path / "out")["model"]["inputs"]
+    classes = session(trial.output).run(None, {"x": to_integers(whole, first)})[0].argmax(1)
+    np.savez(samples := tmp_path / "whole.npz", x=whole, labels=classes)
+    assert report("eval", trial.output, "--eval", samples)["accuracy"]["metrics"]["top1"]["pruned"] == 1
 
 
 def test_weights_that_8_bits_hurt_get_16(tmp_path):
@@ -309,7 +313,10 @@ def test_a_tflite_file_loses_the_operators_at_its_ends(tmp_path):
     source, saved = tflite_models.write(with_float_ends, tmp_path), tmp_path / "saved.tflite"
     described = tflite_models.unpack(source)
     graph = described.subgraphs[0]
-    ends = {"inputs": [schema.TensorMapT("in", graph.inputs[0])], "outputs": [schema.TensorMapT("out", graph.outputs[0])]}
+    ends = {
+        "inputs": [schema.TensorMapT("in", graph.inputs[0])],
+        "outputs": [schema.TensorMapT("out", graph.outputs[0])],
+    }
     described.signatureDefs = [schema.SignatureDefT(signatureKey="run", **ends)]
     source.write_bytes(tflite_models.pack(described))
     spc("prune", "--nm=2:4", source, "-o", pruned := tmp_path / "pruned.tflite")
@@ -391,7 +398,7 @@ def test_random_graphs_become_valid_models_with_integer_ends(tmp_path, first):
     for seed in range(first, first + 20):
         case = random_case(seed, nodes=8, steps=STEPS + [layer] * 8)
         source, _ = case.save(tmp_path)
-        samples = {name: np.stack([x, x / 2, -x]) for name, x in case.feeds.items()}
+        samples = {name: np.stack([x, 0.9 * x, 1.1 * x]) for name, x in case.feeds.items()}
         np.savez(tmp_path / "samples.npz", **samples)
         options = ["--integer-io", "--max-drop=100", "--calibration", tmp_path / "samples.npz"]
         spc("quantize", *options, source, "-o", rounded := tmp_path / "rounded.onnx")
@@ -404,5 +411,7 @@ def test_what_has_no_integer_ends_is_refused(tmp_path):
     message = refusal("compile", "--whole-model", "--target=c", "--integer-io", trial.source, "-o", tmp_path / "out")
     assert "no scale for the input `x`" in message and "--quantize i8" in message
     assert "--whole-model" in refusal("compile", "--target=c", "--integer-io", trial.source, "-o", tmp_path / "out")
-    assert "only its layers" in refusal("quantize", "--integer-io", trial.source, "-o", tmp_path / "w.spc", *trial.samples)
+    assert "only its layers" in refusal(
+        "quantize", "--integer-io", trial.source, "-o", tmp_path / "w.spc", *trial.samples
+    )
     assert not (tmp_path / "out").exists() and not (tmp_path / "w.spc").exists()

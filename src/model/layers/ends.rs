@@ -6,6 +6,7 @@ use super::Traced;
 use super::activations::ActivationTypes;
 use super::levels::{SCALE, moved_from, moved_to, reads_only_shape};
 use crate::error::{Error, Result};
+use crate::graph::operators::{Class, class_of};
 use crate::graph::{Operator, Port, WireId};
 use crate::matrix::{Declared, Element, Quantisation};
 
@@ -15,6 +16,11 @@ pub(crate) const PROBABILITY_IN_A_BYTE: Quantisation = Quantisation { scale: 1.0
 /// The operators that do the same to integers as to floats, and that runtimes have for every type.
 const MOVERS: [&str; 9] =
     ["Identity", "Reshape", "Flatten", "Squeeze", "Unsqueeze", "Transpose", "Slice", "Split", "Gather"];
+/// The operators whose results lie within the range of their first input.
+const PICKING: [&str; 9] =
+    ["MaxPool", "GlobalMaxPool", "ReduceMax", "Slice", "Split", "Gather", "Expand", "Tile", "Dropout"];
+/// Where a Pad has the number that it pads with.
+const FILLER_POSITION: usize = 2;
 
 /// What the options say of a model's inputs and outputs, by their names.
 #[derive(Clone, Copy)]
@@ -106,7 +112,7 @@ impl Traced<'_> {
     fn integer_output(&self, wire: WireId, wanted: Option<IntegerForm>) -> Option<IntegerEnd> {
         let network = self.network;
         network.producer(wire).filter(|producer| producer.is_outer())?;
-        let source = *moved_from(network, wire, is_mover).first()?;
+        let source = *moved_from(network, wire, |operator| self.keeps_range(operator)).first()?;
         let index = network.wires[source].producer?;
         let producer = &network.operators[index];
         let rounded_anew = |form| IntegerEnd { wire, form, conversions: Vec::new(), retyped: vec![wire] };
@@ -125,6 +131,16 @@ impl Traced<'_> {
         } else {
             rounded_anew(wanted.unwrap_or(form))
         })
+    }
+
+    /// Whether an operator's results can have the levels of its first input.
+    pub(in crate::model) fn keeps_range(&self, operator: &Operator) -> bool {
+        let is_zero = |filler: WireId| self.trace.constants.scalar(filler, &self.model.store) == Some(0.0);
+        match operator.kind.as_str() {
+            "Pad" => operator.input(FILLER_POSITION).is_none_or(is_zero),
+            "Resize" => operator.text("mode", "nearest") == "nearest",
+            kind => PICKING.contains(&kind) || class_of(&operator.kind) == Class::Rearranging,
+        }
     }
 
     /// The form of the integers of a QuantizeLinear or a DequantizeLinear, if they are narrow and have one scale.

@@ -11,13 +11,8 @@ use crate::graph::{Operator, WireId};
 use crate::matrix::Declared;
 use crate::model::layers::{Traced, moved_from};
 
-/// The operators whose results lie within the range of their first input.
-const PICKING: [&str; 9] =
-    ["MaxPool", "GlobalMaxPool", "ReduceMax", "Slice", "Split", "Gather", "Expand", "Tile", "Dropout"];
 /// The operators that multiply by weights, with nothing else that needs a range.
 const PRODUCTS: [&str; 5] = ["Conv", "ConvTranspose", "Gemm", "MatMul", "Einsum"];
-/// Where a Pad has the number that it pads with.
-const FILLER_POSITION: usize = 2;
 
 fn rearranges(operator: &Operator) -> bool {
     class_of(&operator.kind) == Class::Rearranging
@@ -117,16 +112,6 @@ impl Traced<'_> {
     /// Whether an operator is a conversion of this kind, to or from integers such as this scheme would give a tensor.
     fn converts(&self, operator: &Operator, kind: &str) -> bool {
         operator.is_kind(kind) && self.form_of(operator).is_some()
-    }
-
-    /// Whether an operator's results can have the levels of its first input.
-    fn keeps_range(&self, operator: &Operator) -> bool {
-        let is_zero = |filler: WireId| self.trace.constants.scalar(filler, &self.model.store) == Some(0.0);
-        match operator.kind.as_str() {
-            "Pad" => operator.input(FILLER_POSITION).is_none_or(is_zero),
-            "Resize" => operator.text("mode", "nearest") == "nearest",
-            kind => PICKING.contains(&kind) || rearranges(operator),
-        }
     }
 
     /// The float constants that are multiplied by the operators other than `products`, and the embedding tables.
