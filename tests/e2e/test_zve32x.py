@@ -123,6 +123,17 @@ def test_zeros_save_instructions_and_flash(tmp_path, x_shape, weight_shape, attr
     assert (np.diff(figures, axis=0) < 0).all(), figures
 
 
+def test_too_few_zeros_to_skip_add_no_flash(tmp_path):
+    sizes = []
+    for zeros in (0, 0.25, 0.3, 0.35):
+        rng = np.random.default_rng(0)
+        levels = random_levels(rng, (32, 32, 3, 3), zeros)
+        x = random_bytes(rng, (1, 32, 16, 16))
+        source, feeds, _ = convolution(tmp_path, x, levels, pads=[0, 0, 1, 1], strides=[2, 2])
+        sizes.append((compiled(source, tmp_path / f"out{zeros}", feeds) / "model.constants.bin").stat().st_size)
+    assert max(sizes) == sizes[0], sizes
+
+
 @pytest.mark.parametrize("network", tflite_models.NETWORKS)
 def test_a_pruned_tflite_model_gives_the_bits_of_litert(tmp_path, network):
     source, pruned = tflite_models.write(network, tmp_path), tmp_path / "pruned.tflite"

@@ -98,10 +98,10 @@ impl Encoded {
     }
 }
 
-/// The cheapest format, of those that take no more flash than a dense one. There is at least one that is not dense.
+/// The cheapest format. A sparse one must take no more flash than any dense one, so that zeros never add to it.
 fn cheapest<T>(dense: Vec<T>, sparse: Vec<T>, encoded: impl Fn(&T) -> &Encoded) -> T {
-    let most_bytes = dense.iter().map(|format| encoded(format).bytes()).max().unwrap_or(usize::MAX);
-    let formats = dense.into_iter().chain(sparse).filter(|format| encoded(format).bytes() <= most_bytes);
+    let most_bytes = dense.iter().map(|format| encoded(format).bytes()).min().unwrap_or(usize::MAX);
+    let formats = dense.into_iter().chain(sparse.into_iter().filter(|format| encoded(format).bytes() <= most_bytes));
     formats.min_by_key(|format| encoded(format).cost()).expect("a sparse format holds any weights")
 }
 
