@@ -1,6 +1,6 @@
 //! Makes the QDQ model, whose products are between integers, from weights that are on their levels already.
 //!
-//! Weights become signed bytes, or 16-bit integers, with a scale for each output, and biases 32-bit integers at the scale of the sums.
+//! Weights become signed integers with a scale for each output, and biases 32-bit integers at the scale of the sums.
 
 use std::collections::HashMap;
 
