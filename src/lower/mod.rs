@@ -1,4 +1,5 @@
 //! From a network to a plan of calls: [`lower`] rewrites its graph, and [`plan`] fuses, tiles and places that.
+//! [`plan_within`] also cuts steps into bands, if the arena must be small.
 
 mod bands;
 mod budget;

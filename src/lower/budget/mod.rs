@@ -70,14 +70,11 @@ impl<'a> ArenaSearch<'a> {
     pub fn fastest_within(&mut self, budget: usize, usual: Option<&ModelPlan>) -> Result<Arrangement> {
         let mut next = self.fastest_needing(budget)?;
         while let Some(arrangement) = next {
-            next = None;
             let need = arrangement.need();
             if let Some(fitting) = self.measure(arrangement, budget)? {
                 return Ok(fitting.arrangement);
             }
-            if let Some(limit) = need.checked_sub(1) {
-                next = self.fastest_needing(limit)?;
-            }
+            next = self.fastest_below(need)?;
         }
         let least = self.smallest(f64::INFINITY)?;
         if least.bytes <= budget {
@@ -98,8 +95,8 @@ impl<'a> ArenaSearch<'a> {
     /// The arrangement with the smallest arena, of those that take at most so many cycles.
     fn smallest(&mut self, most_cycles: f64) -> Result<Measured> {
         let mut arrangements = vec![Arrangement(self.catalogue.usual.clone())];
-        while let Some(limit) = arrangements.last().and_then(|last| last.need().checked_sub(1))
-            && let Some(next) = self.fastest_needing(limit)?
+        while let Some(need) = arrangements.last().map(Arrangement::need)
+            && let Some(next) = self.fastest_below(need)?
             && next.cycles() <= most_cycles
         {
             arrangements.push(next);
@@ -113,6 +110,11 @@ impl<'a> ArenaSearch<'a> {
             }
         }
         Ok(best)
+    }
+
+    /// The arrangement that follows one with this need, if there is one.
+    fn fastest_below(&mut self, need: usize) -> Result<Option<Arrangement>> {
+        need.checked_sub(1).map_or(Ok(None), |limit| self.fastest_needing(limit))
     }
 
     /// The fastest arrangement in which no way needs more than `limit` bytes, if there is one.

@@ -1,7 +1,7 @@
 //! Searches for the smallest arena. Each buffer is placed for its own life, and may overlap one that it overwrites.
 //!
 //! The buffers are placed one at a time, each as low as it fits. Some order of them gives the best layout there is, so
-//! a seeded search moves buffers about in the order, until the arena is as small as its fullest step or time is up.
+//! a seeded search moves buffers about in the order, until the arena is as small as its fullest step or its effort is spent.
 
 use std::cmp::Reverse;
 use std::collections::HashMap;
@@ -88,7 +88,10 @@ fn clashing_starts(new: &Block, old: &Block, lead: Option<usize>) -> Vec<Range<i
     let end = old.bytes as isize;
     match lead {
         Some(0) => vec![from_below(new.bytes)..0, 1..end],
-        _ => Vec::from_iter(Some(from_below(lead.unwrap_or(usize::MAX).min(new.bytes))..end)),
+        _ => {
+            let clearance = lead.map_or(new.bytes, |lead| lead.min(new.bytes));
+            Vec::from_iter(Some(from_below(clearance)..end))
+        }
     }
 }
 

@@ -144,6 +144,18 @@ impl PlannedStep {
 }
 
 impl Round {
+    /// The calls of one iteration.
+    pub fn iteration(&self, iteration: usize) -> impl Iterator<Item = RoutineCall> {
+        let moved = move |pointer: &Pointer| Pointer {
+            offset: pointer.offset + iteration as isize * pointer.advance,
+            advance: 0,
+            ..*pointer
+        };
+        let moved_call =
+            move |call: &RoutineCall| RoutineCall { pointers: call.pointers.iter().map(moved).collect(), ..*call };
+        self.calls.iter().map(moved_call)
+    }
+
     /// Takes `calls` as one more iteration, if they call the same routines and every pointer has moved by its usual
     /// advance. Says whether it did.
     pub fn absorb(&mut self, calls: &[RoutineCall]) -> bool {

@@ -16,18 +16,6 @@ impl Round {
         }
         bases
     }
-
-    /// The calls of one iteration.
-    pub(crate) fn iteration(&self, iteration: usize) -> impl Iterator<Item = RoutineCall> {
-        let moved = move |pointer: &Pointer| Pointer {
-            offset: pointer.offset + iteration as isize * pointer.advance,
-            advance: 0,
-            ..*pointer
-        };
-        let moved_call =
-            move |call: &RoutineCall| RoutineCall { pointers: call.pointers.iter().map(moved).collect(), ..*call };
-        self.calls.iter().map(moved_call)
-    }
 }
 
 impl Pointer {
