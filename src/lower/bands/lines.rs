@@ -1,6 +1,6 @@
 //! Sees a buffer as planes of lines, so that an access can be told which lines it touches, and moved to a line buffer.
 //!
-//! A tensor whose channels come first has a plane for each channel. One whose channels come last has one for each image.
+//! A tensor has a plane for each channel if its channels come first, and one for each image if they come last.
 
 use std::ops::Range;
 

@@ -1,7 +1,7 @@
 //! Searches for the smallest arena. Each buffer is placed for its own life, and may overlap one that it overwrites.
 //!
 //! The buffers are placed one at a time, each as low as it fits. Some order of them gives the best layout there is, so
-//! a seeded search moves buffers about in the order, until the arena is as small as its fullest step or its effort is spent.
+//! a seeded search moves buffers about in the order. It ends early if the arena is as small as its fullest step.
 
 use std::cmp::Reverse;
 use std::collections::HashMap;

@@ -128,7 +128,7 @@ impl PlannedStep {
         pointers.chain(self.results.iter().map(|(_, result)| result.buffer)).collect()
     }
 
-    /// The step's ways to work in place whose buffers have places of their own in the arena, and are used only as wholes.
+    /// The step's ways to work in place whose buffers have places of their own in the arena, and are used as wholes.
     pub fn possible_overwrites(&self, buffers: &Buffers) -> Vec<Overwrite> {
         let used = self.used_buffers();
         let is_taken_whole = |id: BufferId| {

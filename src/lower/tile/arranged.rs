@@ -40,7 +40,7 @@ pub(in crate::lower) fn tile_arranged(
     for arranged in steps {
         match arranged {
             ArrangedStep::Whole { step, cores, cache_bytes } => {
-                planned.extend(tiler.whole(step, cores, cache_bytes)?)
+                planned.extend(tiler.whole(step, cores, cache_bytes)?);
             }
             ArrangedStep::Banded { step, cache_bytes } => planned.push(tiler.banded(&step, &cache_bytes)?),
         }
