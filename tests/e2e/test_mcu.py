@@ -1,5 +1,7 @@
 """`--target mcu` gives LiteRT's bits on every kind of core, with no floating point, and every zero pays."""
 
+from itertools import pairwise
+
 import numpy as np
 import pytest
 from harness import FIXTURES, refusal, spc
@@ -45,7 +47,7 @@ def test_fewer_weights_take_fewer_instructions_and_bytes(tmp_path):
         folder = compile_model(source, tmp_path / "build", "mcu", *pruning)
         measured = Firmware(folder, "rv32imc").measure([random_inputs(source)])
         figures.append(np.array([measured.instructions, measured.flash]))
-    for denser, sparser in zip(figures, figures[1:], strict=False):
+    for denser, sparser in pairwise(figures):
         assert (sparser < [0.7, 0.9] * denser).all(), figures
 
 

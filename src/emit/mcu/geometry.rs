@@ -3,6 +3,9 @@
 use crate::lower::steps::{Constants, WholeLayer};
 use crate::matrix::Element;
 
+/// The words of a tile's column. Each has two positions.
+pub(super) const COLUMN_WORDS: usize = 8;
+
 /// The geometry of a layer along one axis.
 #[derive(Clone, Copy)]
 pub(super) struct SlideAxis {

@@ -13,8 +13,8 @@
 //! The sum of a *run* fits a lane of 16 bits. A weight of 0 bridges a gap that is too long, and a weight that is no byte
 //! becomes several with gaps of 0.
 
+use super::geometry::COLUMN_WORDS;
 use super::products::WeightBlock;
-use super::staging::COLUMN_WORDS;
 
 const ENDS_RUN: u8 = 0x80;
 const LARGEST_WEIGHT: i32 = i8::MAX as i32;
@@ -114,7 +114,7 @@ impl PairStream {
                 PairForm::Near => self.bytes.push(flags | (first.gap << 4 | second.gap) as u8),
                 PairForm::Far => self.bytes.extend([flags | second.gap as u8, first.gap as u8]),
                 PairForm::Overlapping => {
-                    self.bytes.extend([flags | second.gap as u8, (first.gap * size_of::<u32>()) as u8])
+                    self.bytes.extend([flags | second.gap as u8, (first.gap * size_of::<u32>()) as u8]);
                 }
             }
             self.bytes.extend([first.weight as u8, second.weight as u8]);

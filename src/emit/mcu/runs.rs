@@ -5,8 +5,7 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 
-use super::geometry::SlideAxis;
-use super::staging::COLUMN_WORDS;
+use super::geometry::{COLUMN_WORDS, SlideAxis};
 use crate::lower::steps::WholeLayer;
 
 /// A window with more columns would take too much code for each shape.

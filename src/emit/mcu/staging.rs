@@ -1,12 +1,9 @@
 //! The ways in which a strip's bytes get into its tile.
 
-use super::geometry::SlideAxis;
+use super::geometry::{COLUMN_WORDS, SlideAxis};
 use super::runs::RunStager;
 use super::source::{Initialiser, McuSource, STAGER_PARAMETERS};
 use crate::lower::steps::{Constants, WholeLayer};
-
-/// The words of a tile's column. Each has two positions.
-pub(super) const COLUMN_WORDS: usize = 8;
 
 /// A stager for strips of so many words. `staging.c` has all but the inner loop of the runs.
 #[derive(Clone, Copy)]

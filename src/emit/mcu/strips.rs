@@ -1,11 +1,12 @@
 //! Plans a layer with several positions, which `strips.c` multiplies two positions at a time: its blocks, the form of
 //! its weights, and its stager.
 
+use super::geometry::COLUMN_WORDS;
 use super::pairs::{PairForm, PairStream};
 use super::products::{ProductCode, ProductTiling, WeightBlock, block_sizes, has_byte_weights};
 use super::runs::RunStager;
 use super::source::{McuSource, SharedCode};
-use super::staging::{COLUMN_WORDS, StripStager};
+use super::staging::StripStager;
 use crate::lower::steps::{Constants, LayerRoutine, LayerStep, WholeLayer};
 
 /// The words that a core with few registers sums in one pass.
