@@ -6,14 +6,16 @@ The models are the .tflite files in the folder `tflite` beside SPC_CORPUS. Each 
 """
 
 import os
+import re
 import statistics
+import subprocess
 import sys
 import tempfile
 from dataclasses import dataclass
 from pathlib import Path
 
 import numpy as np
-from common import ROOT, print_table, spc
+from common import ROOT, binary, print_table, spc
 
 sys.path.insert(0, str(ROOT / "tests/e2e"))
 
@@ -33,6 +35,9 @@ class Peer:
     flash: tuple[int, int]
     arena: int
 
+    def source(self) -> Path:
+        return Path(os.environ["SPC_CORPUS"]).with_name("tflite") / f"{self.file}.tflite"
+
 
 MODELS = {
     "Keyword spotting": Peer("kws_ref_model", (16_292_000, 7_697_000), (49_870, 52_410), 20_096),
@@ -44,7 +49,7 @@ MODELS = {
 
 def measure(peer: Peer, pruning: list[str]) -> dict[str, Measured]:
     """The figures of one model on each core."""
-    source = Path(os.environ["SPC_CORPUS"]).with_name("tflite") / f"{peer.file}.tflite"
+    source = peer.source()
     figures = {}
     with tempfile.TemporaryDirectory() as scratch:
         folder = Path(scratch, "build")
@@ -88,12 +93,38 @@ def vector_rows(figures: dict[tuple[str, str], dict[str, Measured]]) -> list[lis
     return rows
 
 
+def budget_row(name: str, peer: Peer) -> list[str]:
+    """The arena of the fastest code at 2:4, the usual arena and the least, with what those two cost on rv32imc."""
+    with tempfile.TemporaryDirectory() as scratch:
+        folder = Path(scratch, "build")
+        command: list[str | Path] = [
+            "compile",
+            "--whole-model",
+            "--nm=2:4",
+            "--target=mcu",
+            peer.source(),
+            "-o",
+            folder,
+        ]
+        refusal = subprocess.run([binary(), *command, "--max-ram=1"], capture_output=True, text=True).stderr
+        (least,) = re.findall(r"at least (\d+) bytes", refusal)
+        runs = []
+        for budget in [["--max-ram=1G"], [], [f"--max-ram={least}"]]:
+            spc(*command, *budget)
+            runs.append(Firmware(folder, "rv32imc").measure([random_inputs(peer.source())]))
+    fastest, *smaller = runs
+    cells = [f"{run.arena} ({run.instructions / fastest.instructions - 1:+.0%})" for run in smaller]
+    return [name, str(fastest.arena), *cells]
+
+
 def main() -> None:
     figures = {(name, label): measure(peer, how) for label, how in PRUNINGS.items() for name, peer in MODELS.items()}
     instructions = [f"{core}, millions (times fewer)" for core in ("rv32imc", "Cortex-M4")]
     print_table(["Model", "Weights", *instructions, "Flash (share)", "Arena (share)"], scalar_rows(figures), keys=2)
     headings = ["Model", "Weights", "Zve32x, millions", "Share of rv32imc's", "Flash", "Arena"]
     print_table(headings, vector_rows(figures), keys=2)
+    budgets = [budget_row(name, peer) for name, peer in MODELS.items()]
+    print_table(["Model at 2:4", "Arena of the fastest code", "By default", "The least"], budgets)
 
 
 if __name__ == "__main__":
