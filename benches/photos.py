@@ -1,6 +1,6 @@
 """The top-1 of timm's classifiers after quantising and pruning on photographs, as ONNX Runtime finds it.
 
-    python benches/photos.py [int8] [few] [shares] [drop]
+    python benches/photos.py [int8] [integers] [few] [shares] [drop]
 
 The folder SPC_TASKS has two folders of ImageNet's photographs: photos_calibration, and photos_eval with a subfolder for
 each class, named after its index. Exporting the models needs PyTorch and timm. They are kept in target/photos.
@@ -114,6 +114,14 @@ def int8(scratch: Path) -> None:
     print_table(["`spc quantize`", "Dense top-1", "Top-1", "Agreement", *sizes, *COSTS], rows)
 
 
+def integers(scratch: Path) -> None:
+    rows = []
+    for name in MODELS:
+        outcome = run(name, scratch, "--quantize=i8 --target=mcu")
+        rows.append([name, *outcome.scores, str(len(outcome.report["quantisation"].get("widened", [])))])
+    print_table(["`--target mcu`", "Dense top-1", "Top-1", "Agreement", "Parts with more than 8 bits"], rows)
+
+
 def print_pruned(rows: list[list[str]]) -> None:
     print_table(["Model", "Options", "Photographs", "Dense top-1", "Top-1", "Agreement", *COSTS], rows, keys=3)
 
@@ -148,7 +156,7 @@ def drop(scratch: Path) -> None:
 
 
 if __name__ == "__main__":
-    tables = {table.__name__: table for table in (int8, few, shares, drop)}
+    tables = {table.__name__: table for table in (int8, integers, few, shares, drop)}
     for table in sys.argv[1:] or tables:
         with tempfile.TemporaryDirectory() as folder:
             tables[table](Path(folder))
