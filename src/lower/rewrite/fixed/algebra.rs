@@ -94,6 +94,9 @@ impl FixedRewriter {
         if let Some(norm) = self.find_norm(id) {
             return self.normalised(&norm);
         }
+        if let Some(norm) = self.find_length(id) {
+            return self.length(&norm);
+        }
         if let Some(found) = self.find_below_greatest(id) {
             return self.below_greatest(&found);
         }
