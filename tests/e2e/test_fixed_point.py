@@ -115,6 +115,36 @@ def arithmetic(net, dtype):
     }
 
 
+def lengths(net, dtype):
+    """The rows of `x` are of all sizes, and the first is all zeros."""
+    x = net.levels(40, 7, dtype=dtype, zero_point=0)
+    net.feeds["x0"] >>= np.arange(40, dtype=dtype)[:, None] % 16
+    net.feeds["x0"][0] = 0
+    mean_square = net.add("ReduceMean", net.add("Mul", x, x), np.int64([1]))
+    return {
+        "short": net.add("ReduceL2", x, np.int64([1])),
+        "long": net.add("ReduceL2", net.levels(20, 300, dtype=dtype), np.int64([1])),
+        "with_epsilon": net.add("Sqrt", net.add("Add", mean_square, f32(1e-3))),
+        "with_tiny_epsilon": net.add("Sqrt", net.add("Add", mean_square, f32(1e-12))),
+    }
+
+
+def choices(net, dtype):
+    x, y = net.levels(6, 50, dtype=dtype, zero_point=3), net.levels(6, 50, dtype=np.int8)
+    # Some elements are 0, and so equal to a bound.
+    net.feeds["x0"][:, :5] = 3
+    conditions = {
+        kind: net.add(kind, x, f32(0)) for kind in ("Greater", "GreaterOrEqual", "Less", "LessOrEqual", "Equal")
+    }
+    conditions |= {
+        "by_column": net.add("Greater", x, net.normal(50)),
+        "large": net.add("Greater", net.add("Abs", net.add("Sub", x, f32(1))), f32(1.5)),
+        "both": net.add("And", net.add("Not", conditions["Less"]), net.add("Less", y, f32(0.3))),
+    }
+    values = {name: net.add("Where", condition, x, y) for name, condition in conditions.items()}
+    return values | {"zeroed": net.add("Mul", y, net.add("Cast", conditions["Greater"], to=onnx.TensorProto.FLOAT))}
+
+
 def run(folder, feeds):
     np.savez(folder.parent / "in.npz", **feeds)
     spc("run", folder, "--input", folder.parent / "in.npz", "-o", folder.parent / "out.npz")
@@ -128,7 +158,7 @@ def distances(found, expected):
     return {name: np.abs(found[name].astype(np.int64) - right) for name, right in expected.items()}
 
 
-@pytest.mark.parametrize("values", [layers, functions, arithmetic])
+@pytest.mark.parametrize("values", [layers, functions, arithmetic, lengths, choices])
 @pytest.mark.parametrize(("operands", "results"), [(np.int8, np.uint8), (np.uint16, np.int8), (np.int16, np.int16)])
 def test_each_result_is_within_a_level(values, operands, results, tmp_path):
     net = Quantised()
@@ -155,6 +185,44 @@ def test_ties_and_extreme_scales_stay_within_a_level(gain, tmp_path):
     folder = compile_model(source, tmp_path / "build", "rvv", "--cpu", "zve32x")
     for name, distance in distances(run(folder, net.feeds), runtime_outputs(source, net.feeds)).items():
         assert distance.max() <= 1, name
+
+
+def check_saturating(net, values, scales, results, tmp_path):
+    """Rounds each value by each scale. Many elements may be far beyond the levels."""
+    levels = {
+        f"{name}{index}": net.add("QuantizeLinear", value, f32(scale), results(5))
+        for name, value in values.items()
+        for index, scale in enumerate(scales)
+    }
+    source = save(tmp_path, net.model(levels, helper.np_dtype_to_tensor_dtype(np.dtype(results))))
+    folder = compile_model(source, tmp_path / "build", "mcu")
+    for name, distance in distances(run(folder, net.feeds), runtime_outputs(source, net.feeds)).items():
+        assert distance.max() <= 1 and distance.mean() < 0.2, name
+    spc("verify", folder, source)
+
+
+@pytest.mark.parametrize(("operands", "results"), [(np.int8, np.int8), (np.uint16, np.uint8), (np.int16, np.int16)])
+def test_a_quotient_is_within_a_level_for_divisors_of_any_size(operands, results, tmp_path):
+    net = Quantised()
+    a, b = net.levels(64, 40, dtype=operands, zero_point=9), net.levels(64, 1, dtype=operands, size=3, zero_point=2)
+    net.feeds["x0"] >>= np.arange(40, dtype=operands) % 16
+    net.feeds["x1"][:5, 0] = range(5)
+    # ONNX gives 0 / 0 no level.
+    net.feeds["x0"][2][net.feeds["x0"][2] == 9] = 10
+    check_saturating(net, {"quotient": net.add("Div", a, b)}, [1e-9, 2e-4, 0.03, 1e5], results, tmp_path)
+
+
+@pytest.mark.parametrize(
+    ("kinds", "results", "scale"), [("Floor Reciprocal Log Sqrt", np.int8, 0.07), ("Exp Sin", np.int16, 5e-4)]
+)
+def test_steep_functions_are_within_a_level_for_all_16_bits(kinds, results, scale, tmp_path):
+    net = Quantised()
+    x = net.input("x", np.arange(-(2**15), 2**15, dtype=np.int16))
+    x = net.add("DequantizeLinear", x, f32(1e-3), np.int16(-7))
+    # This sine is too fast for lines, so it takes a table of all its values.
+    arguments = {"Log": net.add("Mul", x, x), "Sqrt": net.add("Abs", x), "Sin": net.add("Mul", x, f32(64))}
+    values = {kind: net.add(kind, arguments.get(kind, x)) for kind in kinds.split()}
+    check_saturating(net, values, [scale], results, tmp_path)
 
 
 def with_integer_ends(source, feeds):
@@ -214,11 +282,11 @@ def test_only_the_float_parts_of_a_model_stay_float(tmp_path):
     spc("verify", folder, source)
 
 
-@pytest.mark.parametrize("culprit", ["MatMul", "Div", "Floor"])
+@pytest.mark.parametrize("culprit", ["MatMul", "Pow", "CumSum"])
 def test_a_model_with_integer_ends_that_needs_floats_is_refused_by_name(culprit, tmp_path):
     net = Quantised()
     x = net.levels(4, 8, dtype=np.int16)
-    others = {"MatMul": [net.normal(8, 8)], "Div": [net.levels(4, 8, dtype=np.int8)], "Floor": []}[culprit]
+    others = {"MatMul": [net.normal(8, 8)], "Pow": [net.levels(4, 8, dtype=np.int8)], "CumSum": [np.int64(1)]}[culprit]
     y = net.add("PRelu", net.add(culprit, x, *others), net.normal(8))
     y = net.add("QuantizeLinear", y, f32(0.1), np.int8(0))
     source = save(tmp_path, net.model({"y": y}, onnx.TensorProto.INT8))

@@ -62,7 +62,11 @@ impl FixedRewriter {
     fn of_integers(&mut self, id: NodeId, node: &Node) -> Option<Scaled> {
         let element = node.ty.element;
         if element == Element::Bool {
-            return Some(Scaled { node: self.cast(id, Element::I32), meanings: Grid::uniform(Meaning::plain(0, 1)) });
+            let truths = self.condition(id);
+            return Some(Scaled {
+                node: self.cast(truths, Element::I32),
+                meanings: Grid::uniform(Meaning::plain(0, 1)),
+            });
         }
         if !is_level(element) && element != Element::I32 {
             return None;
@@ -234,7 +238,7 @@ impl FixedRewriter {
         let a = self.operand(a)?;
         let b = self.operand(b)?;
         let [a, b] = self.aligned(&a, &b)?;
-        let operands = [condition, self.cast(a.node, Element::I32), self.cast(b.node, Element::I32)];
+        let operands = [self.condition(condition), self.cast(a.node, Element::I32), self.cast(b.node, Element::I32)];
         Some(Scaled { node: self.push(Op::Select, &operands), meanings: a.meanings.zip(&b.meanings, Meaning::or) })
     }
 

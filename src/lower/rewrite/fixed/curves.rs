@@ -89,11 +89,17 @@ impl FixedRewriter {
         })
     }
 
-    /// If a node is a function of a root with few values: the index of each element, and the value for each index.
+    /// The same as [`Self::values_by_index`], if the node is worth a table of all its values.
     fn entries(&mut self, id: NodeId) -> Option<(NodeId, Vec<f64>)> {
-        let chain = self.chains[id].filter(|chain| chain.bend > Bend::Straight)?;
+        self.chains[id].filter(|chain| chain.bend > Bend::Straight)?;
+        self.values_by_index(id, MOST_ENTRIES)
+    }
+
+    /// If a node is a function of a root with up to `most` values: the index of each element, and each index's value.
+    pub(super) fn values_by_index(&mut self, id: NodeId, most: i64) -> Option<(NodeId, Vec<f64>)> {
+        let chain = self.chains[id]?;
         let root = self.scaled(chain.root)?;
-        let meaning = root.meanings.only().filter(|root| root.error == 0.0 && root.high - root.low < MOST_ENTRIES)?;
+        let meaning = root.meanings.only().filter(|root| root.error == 0.0 && root.high - root.low < most)?;
         let numbers: Vec<f64> = (meaning.low..=meaning.high).map(|integer| meaning.real(integer)).collect();
         let values = self.function(chain.root, id)?(&numbers)?;
         let is_bytes = self.element(root.node).range() == (meaning.low as f64, meaning.high as f64);
@@ -105,8 +111,13 @@ impl FixedRewriter {
     /// The exact levels of a function of a root with few values.
     pub(super) fn table_of_levels(&mut self, id: NodeId, rounding: Rounding) -> Option<NodeId> {
         let (index, values) = self.entries(id)?;
-        let levels: Vec<i64> = values.into_iter().map(|value| rounding.level_of(value)).collect();
-        Some(self.look_up(rounding.element, &levels, index))
+        Some(self.level_at(index, &values, rounding))
+    }
+
+    /// The level of the value at each index.
+    pub(super) fn level_at(&mut self, index: NodeId, values: &[f64], rounding: Rounding) -> NodeId {
+        let levels: Vec<i64> = values.iter().map(|&value| rounding.level_of(value)).collect();
+        self.look_up(rounding.element, &levels, index)
     }
 
     /// A node in integers, if it ends a chain that is worth a table.

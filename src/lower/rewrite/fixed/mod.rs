@@ -7,14 +7,17 @@
 
 mod algebra;
 mod byte_sums;
+mod conditions;
 mod curves;
 mod grid;
 mod litert;
 mod moves;
 mod nodes;
 mod norms;
+mod polyline;
 mod products;
 mod quantise;
+mod quotients;
 mod requantise;
 mod rows;
 mod scaled;
@@ -44,6 +47,8 @@ struct FixedRewriter {
     sums: HashMap<NodeId, Scaled>,
     /// The other nodes that have been computed in integers.
     scaled: HashMap<NodeId, Scaled>,
+    /// The nodes of bools that have been met, each with what takes its place.
+    conditions: HashMap<NodeId, NodeId>,
     /// The nodes that could not be in this attempt. Several methods may try each, so it is tried only once.
     failed: HashSet<NodeId>,
     /// How far an interpolated table may be from its function.

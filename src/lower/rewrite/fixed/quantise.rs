@@ -10,7 +10,7 @@ use super::nodes::is_level;
 use super::scaled::{Levels, Meaning, Scaled, whole};
 use super::staircase::Rule;
 use super::{FixedRewriter, LARGEST_ROUNDING_ERROR};
-use crate::graph::{Binary, LevelConversion, Node, NodeId, Op, Reduction, Type};
+use crate::graph::{Binary, LevelConversion, Node, NodeId, Op, Reduction, Tensor, Type};
 use crate::lower::rewrite::integers::written_out;
 use crate::matrix::Element;
 
@@ -106,10 +106,33 @@ impl FixedRewriter {
             }
             self.add(Node { inputs, ty: Type { element: rounding.element, ..node.ty }, ..node })
         } else {
-            self.rounded_here(x, rounding)?
+            self.rounded_here(x, rounding).or_else(|| self.deeper(|this| this.masked(&node, rounding, done)))?
         };
         done.insert((x, rounding.levels), levels);
         Some(levels)
+    }
+
+    /// The levels of a node that masks some elements by a constant, which may be too large for scaled integers.
+    fn masked(&mut self, node: &Node, rounding: Rounding, done: &mut Rounded) -> Option<NodeId> {
+        match (&node.op, &node.inputs[..]) {
+            (Op::Select, &[condition, a, b]) => {
+                let a = self.rounded_early(a, rounding, done)?;
+                let b = self.rounded_early(b, rounding, done)?;
+                let condition = self.condition(condition);
+                Some(self.push(Op::Select, &[condition, a, b]))
+            }
+            (Op::Binary(Binary::Add), &[a, b]) => {
+                let [x, mask] = if self.varies(a) { [a, b] } else { [b, a] };
+                let mask = self.numbers(mask).filter(|mask| !mask.all(f64::is_finite))?;
+                let finite = mask.map(|number| number.clamp(f32::MIN.into(), f32::MAX.into()));
+                let finite = Tensor::from_reals(Element::F32, finite.shape(), finite.items());
+                let finite = self.push(Op::Constant(finite), &[]);
+                let sum = self.push(node.op.clone(), &[x, finite]);
+                let levels = self.rounded_here(sum, rounding)?;
+                Some(self.broadcast(levels, &node.ty.shape))
+            }
+            _ => None,
+        }
     }
 
     /// If a node bounds its operand by one number, that operand and the levels that are left for it.
@@ -137,8 +160,8 @@ impl FixedRewriter {
         if let Some(levels) = self.table_of_levels(x, rounding).or_else(|| self.nearest_sum(x, rounding)) {
             return Some(levels);
         }
-        let scaled = self.precisely(x, rounding.scale)?;
-        self.rounded(&scaled, rounding)
+        let levels = self.precisely(x, rounding.scale).and_then(|scaled| self.rounded(&scaled, rounding));
+        levels.or_else(|| self.polyline(x, rounding)).or_else(|| self.quotient(x, rounding))
     }
 
     /// The operands and the second one's sign, if a node adds or subtracts two quantised tensors.
