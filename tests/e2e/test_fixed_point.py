@@ -91,6 +91,7 @@ def functions(net, dtype):
         "softmax": net.add("Softmax", x),
         "short_softmax": net.add("Softmax", x, axis=0),
         "log_softmax": net.add("LogSoftmax", x, axis=0),
+        "log_of_sum": net.add("ReduceLogSumExp", x, np.int64([0])),
         "unit_length": net.add("LpNormalization", net.add("Relu", net.levels(60, 3, dtype=dtype))),
         "layer_norm": net.layer_norm(net.levels(6, 40, dtype=dtype), 40),
         "tiny_layer_norm": net.layer_norm(net.levels(6, 9, dtype=dtype, size=0.004), 9),

@@ -64,9 +64,19 @@ fn litert_power(exponent: i64) -> i64 {
 impl FixedRewriter {
     pub(super) fn find_below_greatest(&self, id: NodeId) -> Option<Exponents> {
         let [x, greatest] = self.operands(id, Binary::Sub)?;
-        let greatest = &self.graph.nodes[greatest];
+        let greatest = &self.graph.nodes[self.unless_infinite(greatest).unwrap_or(greatest)];
         let Op::Reduce(Reduction::Max, axes) = &greatest.op else { return None };
         (greatest.inputs == [x]).then(|| Exponents { x, axes: axes.clone(), factor: 1.0 })
+    }
+
+    /// The operand, if a node only replaces it where it is infinite. Integers never are.
+    fn unless_infinite(&self, id: NodeId) -> Option<NodeId> {
+        let node = &self.graph.nodes[id];
+        let (Op::Select, &[condition, x, _]) = (&node.op, &node.inputs[..]) else { return None };
+        let [size, bound] = self.operands(condition, Binary::Less)?;
+        let size = &self.graph.nodes[size];
+        let is_size = size.op == Op::Unary(Unary::Abs) && size.inputs == [x];
+        (is_size && self.numbers(bound)?.only() == Some(f64::INFINITY)).then_some(x)
     }
 
     /// The exponents, if a node is the powers of a softmax.
