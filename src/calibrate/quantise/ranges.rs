@@ -25,6 +25,13 @@ const UNKNOWN_REACH: f32 = 16.0;
 const WIDE_PROBABILITY: Quantisation = Quantisation { scale: 1.0 / 32768.0, zero_point: 0 };
 /// A function is flat where its result moves by less than this share of one of the result's steps.
 const FLAT_SHARE_OF_STEP: f32 = 0.125;
+/// A function's argument keeps at least this share of its range. Its steps are then no finer than those of 16 bits,
+/// which integers can compute.
+const LEAST_SHARE_OF_REACH: f32 = 1.0 / 64.0;
+/// A score this far below those of its row has a probability that is under half a step of 16 bits.
+const NEGLIGIBLE_SCORE: f32 = 12.0;
+/// A row whose scores are all below this is wholly masked, and nothing depends on its probabilities.
+const MASKED_SCORE: f32 = -1e3;
 
 /// The two ways to round the tensors that share a range.
 pub(super) struct TensorRange {
@@ -108,11 +115,11 @@ fn bounds_of_function(batches: &[Batch], argument: WireId, result: WireId) -> Re
     let tolerance = FLAT_SHARE_OF_STEP * (most - least) / STEPS;
     // Each side is found as a distance from 0 in its own direction.
     let bound = |sign: f32| {
-        let (_, at_end) = pairs().max_by(|(a, _), (b, _)| (sign * a).total_cmp(&(sign * b)))?;
+        let (end, at_end) = pairs().max_by(|(a, _), (b, _)| (sign * a).total_cmp(&(sign * b)))?;
         let moving = pairs().filter(|(_, y)| (y - at_end).abs() > tolerance);
         let last_moving = moving.map(|(x, _)| sign * x).fold(0.0, f32::max);
         let first_flat = pairs().map(|(x, _)| sign * x).filter(|&distance| distance > last_moving).reduce(f32::min)?;
-        Some(sign * first_flat)
+        Some(sign * first_flat.max(LEAST_SHARE_OF_REACH * sign * end))
     };
     Ok([bound(-1.0).unwrap_or(ANY_VALUE[0]), bound(1.0).unwrap_or(ANY_VALUE[1])])
 }

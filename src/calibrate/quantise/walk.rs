@@ -128,7 +128,8 @@ impl Calibrator<'_> {
             // Factors gain nothing after another rounding, which an input or a tensor with other readers has had.
             let is_rounded_once =
                 traced.network.producer(wire).is_some() && quantising.candidates.is_only_multiplied(wire);
-            if is_rounded_once || !quantising.is_integers_only {
+            let is_steep = quantising.candidates.points.iter().any(|point| point.wire == wire && point.is_steep);
+            if (is_rounded_once && !is_steep) || !quantising.is_integers_only {
                 factors = choose_factors(&channels, &readers, &gains, are_free);
             }
         }

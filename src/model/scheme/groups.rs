@@ -31,6 +31,35 @@ const SUMMING: [&str; 13] = [
 /// The operators of the class `Elementwise` that are no function of each element alone.
 const MIXING: [&str; 6] =
     ["Softmax", "LogSoftmax", "LayerNormalization", "LpNormalization", "RMSNormalization", "Dropout"];
+/// The element-wise operators that never jump, and that soon become straight on both sides. Sums and products too.
+const GENTLE: [&str; 26] = [
+    "Abs",
+    "Add",
+    "Celu",
+    "Clip",
+    "Elu",
+    "Erf",
+    "Gelu",
+    "HardSigmoid",
+    "HardSwish",
+    "Identity",
+    "LeakyRelu",
+    "Max",
+    "Mean",
+    "Min",
+    "Mish",
+    "Mul",
+    "Neg",
+    "PRelu",
+    "Relu",
+    "Selu",
+    "Sigmoid",
+    "Softplus",
+    "Sub",
+    "Sum",
+    "Swish",
+    "Tanh",
+];
 
 /// What a wire carries, as a run of the model shows.
 #[derive(Clone, Copy, PartialEq)]
@@ -41,6 +70,11 @@ pub(crate) enum WireContents {
     Reals,
     /// Integers or bools that depend on the data.
     Other,
+}
+
+/// Whether each element of an operator's result depends only on the same element of its operands.
+fn maps(operator: &Operator) -> bool {
+    class_of(&operator.kind) == Class::Elementwise && !MIXING.contains(&operator.kind.as_str())
 }
 
 /// The groups of a network.
@@ -129,6 +163,30 @@ impl<'a> Groups<'a> {
         is_function.then_some(result)
     }
 
+    /// Whether the group that ends at a wire may jump, or grow without bound.
+    ///
+    /// Integers can follow that only from a rounded argument straight to a rounded result.
+    pub fn is_steep(&self, wire: WireId) -> bool {
+        let mut reached = HashSet::new();
+        let mut waiting = vec![wire];
+        while let Some(part) = waiting.pop() {
+            let Some(producer) = self.traced.network.producer(part) else { continue };
+            let is_gentle = GENTLE.contains(&producer.kind.as_str()) || self.scales(producer) || self.cubes(producer);
+            if maps(producer) && !is_gentle {
+                return true;
+            }
+            waiting.extend(producer.reads().filter(|&read| self.is_inner(read) && reached.insert(read)));
+        }
+        false
+    }
+
+    /// Whether an operator takes a cube, as a Gelu that is written out does.
+    fn cubes(&self, operator: &Operator) -> bool {
+        let exponent =
+            operator.input(1).and_then(|wire| self.traced.trace.constants.scalar(wire, &self.traced.model.store));
+        operator.kind == "Pow" && exponent == Some(3.0)
+    }
+
     fn is_fixed(&self, wire: WireId) -> bool {
         self.contents[wire] == WireContents::Fixed
     }
@@ -166,11 +224,10 @@ impl<'a> Groups<'a> {
         let mut waiting = vec![argument];
         while let Some(wire) = waiting.pop() {
             for reader in self.readers(wire).into_iter().map(|reader| &network.operators[reader]) {
-                let maps = class_of(&reader.kind) == Class::Elementwise && !MIXING.contains(&reader.kind.as_str());
                 let is_known = |read: WireId| {
                     read == argument || found.contains(&read) || trace.constants.scalar(read, &model.store).is_some()
                 };
-                if maps && reader.is_outer() && reader.reads().all(is_known) {
+                if maps(reader) && reader.is_outer() && reader.reads().all(is_known) {
                     waiting.extend(reader.output().filter(|&result| found.insert(result)));
                 }
             }

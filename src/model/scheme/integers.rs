@@ -105,8 +105,8 @@ impl Traced<'_> {
         let is_output = network.outputs.iter().any(|port| port.wire == wire);
         let is_output = is_output && network.producer(wire).is_some_and(Operator::is_outer);
         let mapped_to = groups.mapped_to(wire);
-        let is_optional = mapped_to.is_some() && groups.is_sum(wire);
-        RoundingPoint { wire, readers, observed, is_output, mapped_to, is_optional }
+        let is_optional = mapped_to.is_some_and(|result| !groups.is_steep(result)) && groups.is_sum(wire);
+        RoundingPoint { wire, readers, observed, is_output, mapped_to, is_optional, is_steep: groups.is_steep(wire) }
     }
 
     /// Whether an operator is a conversion of this kind, to or from integers such as this scheme would give a tensor.

@@ -60,13 +60,16 @@ pub(crate) struct RoundingPoint {
     pub is_output: bool,
     /// The tensor that an element-wise function makes of it, if nothing else reads it.
     pub mapped_to: Option<WireId>,
-    /// Whether that function could read it unrounded, since it is the exact sums of integers.
+    /// Whether that function could read it unrounded, since it is the exact sums of integers and the function is
+    /// not steep.
     pub is_optional: bool,
+    /// Whether it comes from a function that may jump or grow without bound, so that it must be rounded as it is.
+    pub is_steep: bool,
 }
 
 impl RoundingPoint {
     fn new(wire: WireId, readers: Vec<usize>, observed: WireId) -> Self {
-        Self { wire, readers, observed, is_output: false, mapped_to: None, is_optional: false }
+        Self { wire, readers, observed, is_output: false, mapped_to: None, is_optional: false, is_steep: false }
     }
 }
 
