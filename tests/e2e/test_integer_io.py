@@ -240,6 +240,57 @@ def test_sums_that_8_bits_hurt_reach_their_activation_unrounded(tmp_path):
     assert widened(found) == {("sums", "tensor", 32)} and error < 0.05
 
 
+def by_root_mean_square(x):
+    return [
+        node("Pow", f"{x} two", "squares"),
+        node("ReduceMean", "squares", "mean", axes=[-1]),
+        node("Add", "mean epsilon", "padded"),
+        node("Sqrt", "padded", "size"),
+        node("Div", f"{x} size", "bent"),
+    ]
+
+
+BETWEEN_LAYERS = {
+    "layer_norm": [
+        node("ReduceMean", "sums", "centre", axes=[-1]),
+        node("Sub", "sums centre", "centred"),
+        *by_root_mean_square("centred"),
+    ],
+    "unit_length": [
+        node("ReduceL2", "sums", "length", axes=[-1]),
+        node("Clip", "length epsilon", "size"),
+        node("Div", "sums size", "bent"),
+    ],
+    "log": [node("Mul", "sums sums", "power"), node("Add", "power epsilon", "padded"), node("Log", "padded", "bent")],
+    "exp": [node("Exp", "sums", "bent")],
+    "floor": [node("Floor", "sums", "bent")],
+    "added_mask": [node("Add", "sums large", "scores"), node("Softmax", "scores", "bent")],
+    "infinite_mask": [node("Add", "sums infinite", "scores"), node("Softmax", "scores", "bent")],
+    "chosen_mask": [node("Where", "seen sums never", "scores"), node("Softmax", "scores", "bent")],
+}
+
+
+@pytest.mark.parametrize("kind", BETWEEN_LAYERS)
+def test_norms_steep_functions_and_masks_need_no_floats(tmp_path, kind):
+    nodes = [node("MatMul", "x first", "sums"), *BETWEEN_LAYERS[kind], node("MatMul", "bent second")]
+    seen = np.arange(16) % 3 > 0
+    tensors = {"first": weights(24, 16), "second": weights(16, 8), "two": np.float32(2), "epsilon": np.float32(1e-3)}
+    tensors |= {"seen": seen, "never": np.float32(-np.inf), "large": np.float32(np.where(seen, 0, -1e9))}
+    tensors |= {"infinite": np.float32(np.where(seen, 0, -np.inf))}
+    tensors = {name: tensor for name, tensor in tensors.items() if any(name in each.input for each in nodes)}
+    proto = fixed(model(nodes, tensors, opset=17), x=[24])
+    trial = Trial(tmp_path, proto, {"x": random_weights(512, 24)}, {"x": random_weights(32, 24, seed=1)})
+    assert quantised_firmware(trial)[1] < 0.06
+
+
+def test_the_argument_of_a_sign_gets_no_finer_levels_than_its_layer_can_give(tmp_path):
+    proto = fixed(model([node("MatMul", "x w", "sums"), node("Sign", "sums")], {"w": weights(24, 64)}), x=[24])
+    fitted = random_weights(512, 24)
+    fitted[0] *= 30
+    found, error = quantised_firmware(Trial(tmp_path, proto, {"x": fitted}, {"x": random_weights(32, 24, seed=1)}))
+    assert widened(found) and error < 0.1
+
+
 @pytest.mark.parametrize("target", [["--target=mcu"], ["--target=rvv", "--cpu=zve32x"]])
 def test_16_bits_raise_the_operator_set_and_keep_each_meaning(tmp_path, target):
     proto = excited()

@@ -6,7 +6,7 @@ use std::collections::HashMap;
 
 use super::candidates::is_same_in_all;
 use super::walk::{ANY_VALUE, ChosenLevels};
-use crate::calibrate::batch::Batch;
+use crate::calibrate::batch::{Batch, BatchFacts};
 use crate::calibrate::calibrator::Calibrator;
 use crate::calibrate::rounding::{Quantising, STEPS, TensorLevels};
 use crate::calibrate::stream::real_parts;
@@ -14,7 +14,7 @@ use crate::error::Result;
 use crate::graph::WireId;
 use crate::io::store::Edits;
 use crate::matrix::{Element, Quantisation};
-use crate::model::PROBABILITY_IN_A_BYTE;
+use crate::model::{PROBABILITY_IN_A_BYTE, reads_only_shape};
 use crate::prune::Method;
 
 /// 16 bits reach this many times as far as the samples do, since they have steps to spare.
@@ -59,10 +59,12 @@ impl Calibrator<'_> {
         let mut ranges = HashMap::new();
         for wire in wires {
             let mapped_to = candidates.points.iter().find(|point| point.wire == wire).and_then(|point| point.mapped_to);
-            let targets: Vec<WireId> = [wire].into_iter().chain(mapped_to).collect();
+            let probabilities = self.softmax_of(wire);
+            let targets: Vec<WireId> = [wire].into_iter().chain(mapped_to).chain(probabilities).collect();
             supply.advance(&mut stream, self.layer_near(producer_of(wire)), &targets, float)?;
 
-            let batches = &stream.batches;
+            let raised = probabilities.map(|result| without_masks(&stream.batches, wire, result)).transpose()?;
+            let batches = raised.as_ref().unwrap_or(&stream.batches);
             let bounds = mapped_to.map_or(Ok(ANY_VALUE), |result| bounds_of_function(batches, wire, result))?;
             let chosen = self.choose_levels(wire, batches, float, quantising, bounds)?;
             let is_known = chosen.reach > 0.0 && !(samples_differ && is_same_in_all(batches, wire));
@@ -78,6 +80,15 @@ impl Calibrator<'_> {
             stage.advance(1);
         }
         Ok(ranges)
+    }
+
+    /// The result of the Softmax that reads a wire, if nothing else does.
+    fn softmax_of(&self, wire: WireId) -> Option<WireId> {
+        let network = self.model.network();
+        let mut readers = network.wires[wire].consumers.iter().map(|&reader| &network.operators[reader]);
+        let softmax = readers.clone().find(|reader| reader.kind == "Softmax" && reader.is_outer())?;
+        let is_alone = readers.all(|reader| std::ptr::eq(reader, softmax) || reads_only_shape(reader));
+        softmax.output().filter(|_| is_alone && !network.wires[wire].is_output)
     }
 
     /// The last layer up to an operator, or else the first of all. A stream there has as many samples as that sees.
@@ -102,6 +113,26 @@ impl TensorRange {
             size,
         }
     }
+}
+
+/// Batches of only the `scores` of a Softmax, where those that are too low to count in any row are raised.
+///
+/// A mask gives scores such as -1e9 or minus infinity, which would leave no levels for the others.
+fn without_masks(batches: &[Batch], scores: WireId, probabilities: WireId) -> Result<Vec<Batch>> {
+    let all_scores = real_parts(batches, scores)?.into_iter().flatten();
+    let pairs = all_scores.zip(real_parts(batches, probabilities)?.into_iter().flatten());
+    // Each score less the logarithm of its probability is the logarithm of its row's sum of powers.
+    let of_rows = pairs.filter(|(_, share)| share.is_normal()).map(|(score, &share)| score - libm::logf(share));
+    let least = of_rows.filter(|&row| row > MASKED_SCORE).reduce(f32::min).unwrap_or(f32::NEG_INFINITY);
+    let floor = least - NEGLIGIBLE_SCORE;
+    let raised = |batch: &Batch| {
+        let mut tensor = batch.tensor(scores).expect("it has parts").clone();
+        for score in tensor.values_mut::<f32>().iter_mut().filter(|score| **score < floor) {
+            *score = floor;
+        }
+        Batch { facts: batch.facts.clone(), ..Batch::new([(scores, tensor)], BatchFacts::default()) }
+    };
+    Ok(batches.iter().map(raised).collect())
 }
 
 /// The bounds beyond which an element-wise function is flat, as HardSwish is below -3. They include 0.
