@@ -292,7 +292,7 @@ def test_a_model_with_integer_ends_that_needs_floats_is_refused_by_name(culprit,
     y = net.add("QuantizeLinear", y, f32(0.1), np.int8(0))
     source = save(tmp_path, net.model({"y": y}, onnx.TensorProto.INT8))
     message = refusal("compile", "--whole-model", "--target", "mcu", source, "-o", tmp_path / "build")
-    assert f"{culprit} `" in message and "integers" in message
+    assert f"{culprit} `" in message and "integers" in message and "no --integer-io" in message
 
 
 def test_verify_finds_a_wrong_constant_or_source(tmp_path):

@@ -126,7 +126,8 @@ impl FixedRewriter {
         let origin = ends.iter().find_map(|end| self.obstacles.get(end)).unwrap_or(&self.graph.nodes[last].origin);
         bail!(
             "{origin}: spc cannot compute this in integers to within one level, and on this target a model with \
-             integer inputs and outputs may use no floats"
+             integer inputs and outputs may use no floats; with float ones (no --integer-io), --target mcu keeps this \
+             part in floats"
         )
     }
 }
