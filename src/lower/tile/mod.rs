@@ -21,6 +21,7 @@ mod arranged;
 mod bytes;
 mod costs;
 mod depthwise;
+mod in_place;
 mod integers;
 mod layer;
 mod order;
