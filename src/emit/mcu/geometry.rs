@@ -49,6 +49,11 @@ impl SlideAxis {
         self.reach(self.outputs).saturating_sub(self.pad + self.length)
     }
 
+    /// The outputs whose windows have no padding.
+    pub fn inner_outputs(self) -> usize {
+        self.outputs.saturating_sub(self.pad.div_ceil(self.step) + self.overhang().div_ceil(self.step))
+    }
+
     pub fn reads_padding(self) -> bool {
         self.pad > 0 || self.overhang() > 0
     }

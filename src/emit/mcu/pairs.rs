@@ -124,8 +124,11 @@ impl PairStream {
 
     /// The modelled instructions for a strip of so many words: a load, a product and a sum for each weight and word.
     pub fn instructions(&self, words: usize) -> usize {
-        let decoding = if self.form == PairForm::Dense { 14 } else { 11 };
-        self.pairs * (6 * words + decoding) + self.runs * (4 * words + 2)
+        // A dense row has no flags, so its loop adds up the sizes of the weights, and has fewer registers left.
+        let decoding = if self.form == PairForm::Dense { 15 } else { 11 };
+        let registers = if self.form == PairForm::Dense { 16 } else { 20 };
+        let spilled_sums = (3 * words).saturating_sub(registers);
+        self.pairs * (6 * words + decoding) + self.runs * (3 * words + 2 * spilled_sums + 2)
     }
 
     /// The form with the least product of its instructions and the fourth root of its bytes. It takes no more bytes

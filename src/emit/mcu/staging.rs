@@ -47,7 +47,12 @@ impl<'a> StripStager<'a> {
             Self::Runs(runs) => runs.instructions(),
             Self::Windows { task, words, .. } => {
                 let [down, across] = SlideAxis::both(task);
-                words * (50 + down.kernel * (40 + 6 * across.kernel * task.layer.channels()))
+                // A word is staged a tap at a time if either of its windows touches the padding.
+                let positions = task.layer.positions();
+                let edge_words =
+                    words.min(2 * words * (positions - down.inner_outputs() * across.inner_outputs()) / positions);
+                let taps = task.layer.taps();
+                words * (50 + 40 * down.kernel + 6 * taps * task.layer.channels()) + edge_words * 25 * taps
             }
         }
     }
