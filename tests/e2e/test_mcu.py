@@ -33,7 +33,7 @@ def test_each_operator_gives_litert_s_bits(tmp_path):
     assert_exact(compile_model(source, tmp_path / "build", "mcu"), source, ["rv32imc", "cortex-m4"])
 
 
-@pytest.mark.parametrize("flags", ["-O0", "-Os -fno-omit-frame-pointer", "-O3 -std=c11 -pedantic"])
+@pytest.mark.parametrize("flags", ["-O0", "-Os -fno-omit-frame-pointer", "-Ofast -std=c11 -pedantic"])
 def test_other_flags_and_cores_give_the_same_bits(tmp_path, flags):
     source = write("separable", tmp_path)
     folder = compile_model(source, tmp_path / "build", "mcu")
@@ -58,6 +58,8 @@ def test_a_float_model_runs_too(tmp_path):
     for core in ["rv32imc", "cortex-m4"]:
         assert_close(Firmware(folder, core, WARNINGS).run([sample])[0], reference(source, sample))
     spc("verify", folder, source)
+    with pytest.raises(AssertionError, match="without -ffast-math"):
+        Firmware(folder, "cortex-m4", "-Ofast")
 
 
 def test_single_layers_are_refused(tmp_path):

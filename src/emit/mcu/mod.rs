@@ -58,6 +58,7 @@ impl Backend for McuSource {
     }
 
     fn nest(&mut self, nest: &Nest) -> Result<Routine> {
+        self.has_floats |= nest.has_floats();
         let can_fail = nest.can_fail();
         let routine = self.c.add(if can_fail { "int" } else { "void" }, nest::scalar_text(nest));
         let iterations: usize = nest.loops.iter().product();
@@ -69,6 +70,7 @@ impl Backend for McuSource {
     }
 
     fn multiplication(&mut self, task: &Multiplication<'_>, constants: &mut Constants) -> Result<Vec<Vec<Routine>>> {
+        self.has_floats |= !task.is_integer();
         self.c.multiplication(task, constants)
     }
 
@@ -97,6 +99,11 @@ impl ModelGenerator for McuSource {
     }
 
     fn write_code(&self, model: &ModelCode<'_>, files: &mut StagedFiles<'_>) -> Result<WrittenSource> {
-        self.c.write_source(model, "#undef SPC_LANES\n#define SPC_LANES 1\n", &self.kernels(), files)
+        let mut settings = "#undef SPC_LANES\n#define SPC_LANES 1\n".to_owned();
+        if !self.has_floats {
+            // Firmware is often built with -Ofast, which changes no integer.
+            settings += "#define IS_INTEGER_ALONE\n";
+        }
+        self.c.write_source(model, &settings, &self.kernels(), files)
     }
 }

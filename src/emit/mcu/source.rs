@@ -27,6 +27,8 @@ pub(super) enum SharedCode {
 #[derive(Default)]
 pub(super) struct McuSource {
     pub c: CModelGenerator,
+    /// Whether any routine computes in floats.
+    pub has_floats: bool,
     shared: BTreeSet<SharedCode>,
     /// The functions that give the shared code its constant arguments.
     instances: BTreeSet<String>,
@@ -80,6 +82,7 @@ impl McuSource {
     ///
     /// `others` defines what those fields point at. The routine's `cycles` are those of the finish alone.
     pub fn layer(&mut self, task: &WholeLayer<'_>, function: &str, fields: Initialiser, others: &str) -> Routine {
+        self.has_floats |= task.finish.has_floats();
         let finisher = self.c.add("void", finish::text(task)).number;
         let definition = fields.field("finish", format_args!("routine{finisher}")).define(function);
         let operands: Vec<String> = (1..task.finish.cursors.len()).map(|index| format!("operand{index}")).collect();

@@ -240,6 +240,10 @@ impl Nest {
         self.statements.iter().any(|statement| statement.kind == ValueKind::Long)
     }
 
+    pub fn has_floats(&self) -> bool {
+        self.statements.iter().any(|statement| statement.kind == ValueKind::Float)
+    }
+
     /// The bits that an `Int` needs. They are fewer than 32 where only the low ones reach memory, and none depends on
     /// a higher one.
     pub fn int_bits(&self) -> usize {

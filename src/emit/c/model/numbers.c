@@ -1,3 +1,4 @@
+#ifndef IS_INTEGER_ALONE
 /* Rounding, exp and their like depend on each step giving the nearest float. */
 #if defined __FAST_MATH__ || defined __ASSOCIATIVE_MATH__ || (defined __FINITE_MATH_ONLY__ && __FINITE_MATH_ONLY__)
 #error "Compile this file without -ffast-math, which would change its results."
@@ -25,6 +26,7 @@ INLINE int needs_nans_and_infinities(float x)
 #endif
 #if defined __FLT_EVAL_METHOD__ && __FLT_EVAL_METHOD__ == 2
 #error "Compile this file with -msse2 -mfpmath=sse. The x87 unit would change its results."
+#endif
 #endif
 #if defined __BYTE_ORDER__ && __BYTE_ORDER__ != __ORDER_LITTLE_ENDIAN__
 #error "The model's constants are little-endian."
