@@ -20,7 +20,7 @@ use crate::emit::riscv::registers::{A, X};
 use crate::emit::riscv::{Address, Cpu, EMBEDDED_MARCH, LEAST_VLEN};
 use crate::error::{Error, Result};
 use crate::io::folder::{Fields, StagedFiles};
-use crate::lower::loops::{Nest, ValueKind};
+use crate::lower::loops::Nest;
 use crate::lower::steps::{
     Backend, ByteBackend, ByteKernel, ByteProduct, Constants, LaneAxis, Machine, MachineCache, Multiplication, Round,
     Routine, Stencil,
@@ -152,7 +152,7 @@ impl Backend for EmbeddedGenerator {
     }
 
     fn nest(&mut self, nest: &Nest) -> Result<Routine> {
-        if nest.statements.iter().any(|statement| statement.kind == ValueKind::Float) {
+        if nest.has_floats() {
             return Err(needs_floats());
         }
         if nest.has_longs() { self.vectors.nest(&halves::split(nest)?) } else { self.vectors.nest(nest) }
