@@ -28,6 +28,17 @@ def test_a_pruned_network_gives_litert_s_bits(tmp_path, network):
     spc("verify", folder, pruned)
 
 
+def test_a_residual_block_after_an_upsampling_verifies(tmp_path):
+    def network(net):
+        x = net.add("RESIZE_NEAREST_NEIGHBOR", net.input(1, 4, 4, 12), [8, 8])
+        return net.add("ADD", net.conv(x, 12), x, activation=None)
+
+    source = write(network, tmp_path)
+    folder = compile_model(source, tmp_path / "build", "mcu")
+    assert_exact(folder, source, ["rv32imc"])
+    spc("verify", folder, source)
+
+
 def test_each_operator_gives_litert_s_bits(tmp_path):
     source = write(lambda net: [case(net) for case in CASES.values()], tmp_path)
     assert_exact(compile_model(source, tmp_path / "build", "mcu"), source, ["rv32imc", "cortex-m4"])

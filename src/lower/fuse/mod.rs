@@ -73,7 +73,10 @@ pub(crate) fn fuse(graph: &Graph, traits: Traits) -> Result<Fused> {
             continue;
         }
         fuser.fuse_node(id)?;
-        if (is_shared[id] || fuser.is_narrowing(id) || fuser.is_repeated(id)) && fuser.value(id).size > 1 {
+        let is_worth_storing = is_shared[id] || fuser.is_narrowing(id) || fuser.is_repeated(id);
+        // A layer stores the bytes that it reads. By then their widening would hold the lookup, for its other readers.
+        let is_lookup_of_bytes = node.ty.element.size() == 1 && fuser.value(id).has_lookup();
+        if is_worth_storing && (fuser.value(id).size > 1 || is_lookup_of_bytes) {
             fuser.stored(id);
         }
     }
