@@ -29,7 +29,7 @@ class Layer:
     batch: int = 1
     planar: bool = False
     unsigned: bool = False
-    # Weights of "bytes" are i8, those of "nine bits" u8 with a zero point, and "extreme" ones are all 127 or -127.
+    # Weights of "bytes" are i8, and those of "nine bits" u8 with a zero point. Others are all of the largest sizes.
     sizes: str = "bytes"
 
     def weights(self, random):
@@ -37,6 +37,11 @@ class Layer:
         weights = np.clip(np.round(random.normal(0, 50, shape)), -127, 127).astype(np.int64)
         if self.sizes == "extreme":
             weights[:] = np.resize([127, -127], self.outputs)[:, None, None, None]
+        elif self.sizes == "-128":
+            weights[:] = -128
+        elif self.sizes == "-128 and -127":
+            rows = weights.transpose(0, 2, 3, 1)
+            rows[:] = np.resize([-128, -127], rows.shape)
         elif self.sizes == "nine bits":
             weights = random.integers(-250, 6, shape)
         if self.mask == "2:4":
@@ -101,11 +106,12 @@ def test_one_position_in_every_form(tmp_path):
 def test_no_lane_overflows_with_the_largest_weights(tmp_path):
     layers = [
         Layer(channels, 4, image, kernel, groups=groups, mask=mask, sizes=sizes, unsigned=sizes == "nine bits")
-        for sizes in ("extreme", "nine bits")
+        for sizes in ("extreme", "-128", "-128 and -127", "nine bits")
         for channels, image, kernel, groups, mask in [
             (256, (4, 4), (1, 1), 1, "dense"),
             (1100, (2, 8), (1, 1), 1, "2:4"),
             (1100, (1, 1), (1, 1), 1, "2:4"),
+            (40, (1, 1), (1, 1), 1, "dense"),
             (4, (6, 6), (3, 3), 4, "dense"),
             (1, (20, 21), (19, 19), 1, "dense"),
         ]

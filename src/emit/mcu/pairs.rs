@@ -74,7 +74,7 @@ impl PairForm {
                 gap -= longest_gap;
             }
             let mut rest = weight;
-            while rest.abs() > LARGEST_WEIGHT {
+            while rest.abs() > LARGEST_WEIGHT && self != Self::Dense {
                 terms.push(GappedWeight { gap, weight: LARGEST_WEIGHT * rest.signum() });
                 rest -= LARGEST_WEIGHT * rest.signum();
                 gap = 0;
@@ -134,8 +134,11 @@ impl PairStream {
     /// The form with the least product of its instructions and the fourth root of its bytes. It takes no more bytes
     /// than a dense layer does, and does not depend on the positions, so that the bands of a layer share it.
     pub fn best(blocks: &[WeightBlock], has_byte_weights: bool) -> Self {
+        // A dense row cannot split a weight, and two of -128 are too large for one run.
+        let mut pairs = blocks.iter().flat_map(WeightBlock::rows).flat_map(|row| row.chunks(2));
+        let can_be_dense = has_byte_weights && pairs.all(|pair| pair != [i32::from(i8::MIN); 2]);
         let mut streams = Vec::from([PairForm::Near, PairForm::Far].map(|form| Self::new(form, blocks)));
-        if has_byte_weights {
+        if can_be_dense {
             let dense = Self::new(PairForm::Dense, blocks);
             streams.retain(|stream| stream.bytes.len() <= dense.bytes.len().max(FEW_BYTES));
             streams.push(dense);

@@ -68,9 +68,9 @@ pub(super) fn folded_bias(bias: f64, weights: &[i32], zero_point: i32) -> i32 {
     (bias as i64 - i64::from(zero_point) * total) as i32
 }
 
-/// Whether each weight of a layer is a byte that can be negated. Unsigned weights less their zero point may not be.
+/// Whether each weight of a layer is a signed byte. Unsigned weights less their zero point may not be.
 pub(super) fn has_byte_weights(task: &WholeLayer<'_>) -> bool {
-    task.layer.weights.values::<i32>().iter().all(|weight| weight.abs() <= i8::MAX.into())
+    task.layer.weights.values::<i32>().iter().all(|weight| i8::try_from(*weight).is_ok())
 }
 
 /// How a layer is cut up, which decides its workspace.
