@@ -19,7 +19,8 @@ struct depthwise {
     const void *weights, *bias;
     /* A line of bytes that stand for 0. */
     const u8 *padding;
-    int32_t channels, channel_stride, taps;
+    /* Each channel of x has `multiplier` outputs. */
+    int32_t outputs, multiplier, channel_stride, taps;
     /* The window reaches over `reach` lines, and moves by `step`. */
     int32_t height, line_stride, reach, step, pad, output_height, output_width;
     int32_t tile_lines, tile_channels;
@@ -42,12 +43,12 @@ ROUTINE void depthwise(const struct depthwise *layer, const u8 *x, const void *c
         planes.end = lines + count * layer->step;
         ready.first_position = line * layer->output_width;
         ready.stride = ready.positions = count * layer->output_width;
-        for (ptrdiff_t channel = 0; channel < layer->channels; channel += planes.channels) {
-            planes.start = channel * layer->channel_stride;
-            planes.weights = (const i8 *)layer->weights + channel * layer->taps;
-            planes.bias = (const i32 *)layer->bias + channel;
-            ready.first_output = channel;
-            ready.outputs = planes.channels = LESSER(layer->tile_channels, layer->channels - channel);
+        for (ptrdiff_t output = 0; output < layer->outputs; output += planes.channels) {
+            planes.start = (layer->multiplier == 1 ? output : output / layer->multiplier) * layer->channel_stride;
+            planes.weights = (const i8 *)layer->weights + output * layer->taps;
+            planes.bias = (const i32 *)layer->bias + output;
+            ready.first_output = output;
+            ready.outputs = planes.channels = LESSER(layer->tile_channels, layer->outputs - output);
             layer->slide(&planes);
             layer->finish(operands, &ready);
         }

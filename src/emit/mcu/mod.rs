@@ -17,6 +17,7 @@ mod geometry;
 mod pairs;
 mod products;
 mod runs;
+mod slider;
 mod source;
 mod staging;
 mod strips;
