@@ -173,6 +173,11 @@ def test_what_cannot_become_tflite_is_refused(tmp_path):
     assert list(tmp_path.iterdir()) == []
 
 
+def test_a_graph_is_not_translated_to_onnx(tmp_path):
+    assert "only when it quantises" in refusal("convert", KEYWORDS, "-o", tmp_path / "model.onnx")
+    assert list(tmp_path.iterdir()) == []
+
+
 def test_layers_that_share_a_buffer_are_pruned_alike(tmp_path):
     def recipe(net):
         return net.dense(net.dense(net.input(1, 16), 16), 16, bias=False)

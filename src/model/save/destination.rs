@@ -117,6 +117,12 @@ impl<'a> OpenedOutput<'a> {
                  --quantize changes the graph, so its result is .onnx",
             ));
         }
+        if format == FileFormat::Onnx && weights.format == FileFormat::Tflite {
+            return Err(Error::option(
+                "spc turns a TFLite model into ONNX only when it quantises a float one; \
+                 write .tflite, or the layers alone as .safetensors or .npz",
+            ));
+        }
         if !request.fits_in(format) {
             let extension = format.extension();
             return Err(Error::option(format!(".{extension} cannot hold the result's index maps; write .spc or .mtx")));
