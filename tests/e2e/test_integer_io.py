@@ -9,7 +9,7 @@ from ai_edge_litert import schema_py_generated as schema
 from calibration import Trial, correlated, distance, images, mlp, mlp_trial, weights
 from harness import FIXTURES, manifest, random_weights, refusal, report, run, spc
 from microcontrollers import Firmware, dtype_of
-from onnx_models import arrays, model, node, save, session
+from onnx_models import arrays, graph, model, node, save, session
 from random_graphs import STEPS, layer, random_case
 from streaming import played
 from whole_model import quantise
@@ -385,6 +385,21 @@ def test_a_tflite_file_loses_the_operators_at_its_ends(tmp_path):
     assert np.array_equal(runner(**{"in": inputs["input0"]})["out"], expected)
 
 
+def test_a_tflite_output_may_be_read_by_another_operator(tmp_path):
+    def recipe(net):
+        x = net.input(1, 16)
+        logits = net.dense(x, 6)
+        return [net.convert(logits, "f4"), net.convert(net.softmax(logits), "f4")]
+
+    source, saved = tflite_models.write(recipe, tmp_path), tmp_path / "saved.tflite"
+    record = compiled(source, tmp_path / "out", "--integer-io", "--save-weights", saved)
+    spc("verify", tmp_path / "out", saved)
+    inputs = tflite_models.random_inputs(source)
+    reals, integers = (tflite_models.reference(each, inputs) for each in (source, saved))
+    for end in record["outputs"]:
+        np.testing.assert_array_equal(integers[end["name"]], to_integers(reals[end["name"]], end), strict=True)
+
+
 def test_a_tflite_classifier_is_measured_in_real_numbers(tmp_path):
     source, pruned = tflite_models.write("classifier", tmp_path), tmp_path / "pruned.tflite"
     samples = [tflite_models.random_inputs(source, seed) for seed in range(64)]
@@ -395,7 +410,7 @@ def test_a_tflite_classifier_is_measured_in_real_numbers(tmp_path):
     assert b"estimated from the two models' scores" in done.stderr
     shares = [[tflite_models.reference(each, x)["output0"] + 128.0 for x in samples[48:]] for each in (source, pruned)]
     found = report("eval", pruned, "--against", source, *files[2:])
-    assert found["accuracy"]["error"] == pytest.approx(distance(*shares), rel=0.1)
+    assert found["accuracy"]["error"] == pytest.approx(distance(*shares), rel=1e-5)
 
 
 def test_a_state_has_one_scale_and_a_frozen_input_stays(tmp_path):
@@ -455,6 +470,30 @@ def test_random_graphs_become_valid_models_with_integer_ends(tmp_path, first):
         spc("quantize", *options, source, "-o", rounded := tmp_path / "rounded.onnx")
         onnx.checker.check_model(rounded, full_check=True)
         assert "tensor(float)" not in {port.type for port in session(rounded).get_outputs()}, seed
+
+
+def test_an_input_with_two_scales_is_refused_as_that(tmp_path):
+    nodes = [node("QuantizeLinear", "x fine zero", "a"), node("QuantizeLinear", "x coarse zero", "b")]
+    stored = {"fine": np.float32(0.1), "coarse": np.float32(0.2), "zero": np.int8(0)}
+    source = save(tmp_path, model(nodes, stored, {"x": FLOATS}, {"a": BYTES, "b": BYTES}))
+    message = refusal(
+        "compile", "--whole-model", "--target=c", "--shape=x=1x4", "--integer-io", source, "-o", tmp_path / "out"
+    )
+    assert "several scales" in message and "--quantize" not in message
+
+
+def test_an_input_that_a_subgraph_reads_is_refused_as_that(tmp_path):
+    branch = graph([node("Relu", "x", "inner")], {}, {}, {"inner": FLOATS})
+    nodes = [
+        node("MatMul", "x w", "product"),
+        node("If", "always", "chosen", then_branch=branch, else_branch=branch),
+        node("Add", "product chosen"),
+    ]
+    source = save(tmp_path, model(nodes, {"w": random_weights(8, 8), "always": np.bool_(True)}))
+    np.savez(tmp_path / "samples.npz", x=random_weights(32, 8))
+    options = ["--integer-io", "--calibration", tmp_path / "samples.npz"]
+    message = refusal("quantize", *options, source, "-o", tmp_path / "out.onnx")
+    assert "input `x`, since it is used in a subgraph" in message and "--quantize" not in message
 
 
 def test_what_has_no_integer_ends_is_refused(tmp_path):

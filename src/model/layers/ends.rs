@@ -7,7 +7,7 @@ use super::activations::ActivationTypes;
 use super::levels::{SCALE, moved_from, moved_to, reads_only_shape};
 use crate::error::{Error, Result};
 use crate::graph::operators::{Class, class_of};
-use crate::graph::{Operator, Port, WireId};
+use crate::graph::{Network, Operator, Port, WireId};
 use crate::matrix::{Declared, Element, Quantisation};
 
 /// The levels of a probability in a signed byte, as LiteRT has them.
@@ -35,6 +35,8 @@ pub(crate) struct EndRoles<'a> {
 pub(in crate::model) struct IntegerEnd {
     pub wire: WireId,
     pub form: IntegerForm,
+    /// Whether the model had no such integers for it.
+    pub has_new_levels: bool,
     /// The QuantizeLinear or DequantizeLinear operators that go. An output with none gets a QuantizeLinear.
     pub conversions: Vec<usize>,
     /// The wires that come to carry integers, its own among them.
@@ -48,6 +50,35 @@ pub(in crate::model) struct IntegerForm {
     pub levels: Quantisation,
 }
 
+/// Why an end cannot become integers. A number is the index of the operator to blame.
+#[derive(Clone, Copy)]
+enum Obstacle {
+    Unrounded,
+    FloatReader(usize),
+    Inner(usize),
+    OtherForm(usize),
+    SeveralForms,
+    PassedOn,
+    Uncomputed,
+}
+
+impl Obstacle {
+    fn cause(self, network: &Network) -> String {
+        let place = |index: usize| network.place(&network.operators[index]);
+        match self {
+            Self::Unrounded => "the model does not round it".to_owned(),
+            Self::FloatReader(index) => format!("{} reads it as floats", place(index)),
+            Self::Inner(index) => {
+                format!("it is used in a subgraph or a function, where spc rounds nothing: see {}", place(index))
+            }
+            Self::OtherForm(index) => format!("{} lacks one constant scale for 8 or 16 bits", place(index)),
+            Self::SeveralForms => "the model rounds it to several scales, zero points or types".to_owned(),
+            Self::PassedOn => "the model passes it on to an output as floats".to_owned(),
+            Self::Uncomputed => "no operator computes it".to_owned(),
+        }
+    }
+}
+
 fn is_mover(operator: &Operator) -> bool {
     MOVERS.contains(&operator.kind.as_str()) && operator.is_outer()
 }
@@ -58,19 +89,21 @@ fn is_float(port: &Port) -> bool {
 
 impl Traced<'_> {
     /// The ends that are floats, as they become integers. Fails if the model has no scale for one.
-    pub(in crate::model) fn integer_ends(&self, roles: EndRoles<'_>) -> Result<Vec<IntegerEnd>> {
+    ///
+    /// If the user `may_quantise` the model yet, the error says so where that would help.
+    pub(in crate::model) fn integer_ends(&self, roles: EndRoles<'_>, may_quantise: bool) -> Result<Vec<IntegerEnd>> {
         let network = self.network;
-        let refusal = |role: &str, port: &Port| {
-            Error::option(format!(
-                "--integer-io has no scale for the {role} `{}`, since the model does not round it; \
-                 add --quantize i8 and --calibration",
-                network.name(port.wire)
-            ))
+        let refusal = |role: &str, port: &Port, obstacle: Obstacle| {
+            let would_help = may_quantise && matches!(obstacle, Obstacle::Unrounded | Obstacle::FloatReader(_));
+            let advice = if would_help { "; add --quantize i8 and --calibration" } else { "" };
+            let name = network.name(port.wire);
+            let cause = obstacle.cause(network);
+            Error::option(format!("--integer-io has no scale for the {role} `{name}`, since {cause}{advice}"))
         };
         let mut ends = Vec::new();
         for port in network.inputs.iter().filter(|port| is_float(port)) {
             if !roles.frozen.iter().any(|name| name == network.name(port.wire)) && network.is_read(port.wire) {
-                ends.push(self.integer_input(port.wire).ok_or_else(|| refusal("input", port))?);
+                ends.push(self.integer_input(port.wire).map_err(|obstacle| refusal("input", port, obstacle))?);
             }
         }
         let input_count = ends.len();
@@ -79,57 +112,79 @@ impl Traced<'_> {
             let fed =
                 ends[..input_count].iter().find(|end| state.is_some_and(|(_, fed)| fed == network.name(end.wire)));
             let end = self.integer_output(port.wire, fed.map(|input| input.form));
-            ends.push(end.ok_or_else(|| refusal("output", port))?);
+            ends.push(end.map_err(|obstacle| refusal("output", port, obstacle))?);
         }
         Ok(ends)
     }
 
     /// The input on `wire` as integers, if nothing reads its elements but QuantizeLinear operators that agree.
-    fn integer_input(&self, wire: WireId) -> Option<IntegerEnd> {
+    fn integer_input(&self, wire: WireId) -> Result<IntegerEnd, Obstacle> {
         let network = self.network;
         let retyped = moved_to(network, wire, is_mover);
         let mut conversions = Vec::new();
+        let mut float_reader = None;
         for &moved in &retyped {
-            if network.wires[moved].is_output {
-                return None;
-            }
             for &index in &network.wires[moved].consumers {
                 let reader = &network.operators[index];
+                if is_mover(reader) || reads_only_shape(reader) {
+                    continue;
+                }
+                if moved == wire && (!reader.is_outer() || reader.captures.contains(&wire)) {
+                    return Err(Obstacle::Inner(index));
+                }
                 if reader.is_kind("QuantizeLinear") && reader.is_outer() && reader.input(0) == Some(moved) {
                     conversions.push(index);
-                } else if !is_mover(reader) && !reads_only_shape(reader) {
-                    return None;
+                } else {
+                    float_reader.get_or_insert(index);
                 }
             }
         }
-        let form_of = |&index: &usize| self.form_of(&network.operators[index]);
-        let form = form_of(conversions.first()?)?;
-        let agree = conversions.iter().all(|conversion| form_of(conversion) == Some(form));
-        agree.then_some(IntegerEnd { wire, form, conversions, retyped })
+        if retyped.iter().any(|&moved| network.wires[moved].is_output) {
+            return Err(Obstacle::PassedOn);
+        }
+        if let Some(reader) = float_reader {
+            return Err(Obstacle::FloatReader(reader));
+        }
+        let form_of = |index: usize| self.form_of(&network.operators[index]).ok_or(Obstacle::OtherForm(index));
+        let form = form_of(*conversions.first().ok_or(Obstacle::Unrounded)?)?;
+        for &conversion in &conversions {
+            if form_of(conversion)? != form {
+                return Err(Obstacle::SeveralForms);
+            }
+        }
+        Ok(IntegerEnd { wire, form, has_new_levels: false, conversions, retyped })
     }
 
     /// The output on `wire` as integers, which have the form `wanted` if that is given.
-    fn integer_output(&self, wire: WireId, wanted: Option<IntegerForm>) -> Option<IntegerEnd> {
+    fn integer_output(&self, wire: WireId, wanted: Option<IntegerForm>) -> Result<IntegerEnd, Obstacle> {
         let network = self.network;
-        network.producer(wire).filter(|producer| producer.is_outer())?;
-        let source = *moved_from(network, wire, |operator| self.keeps_range(operator)).first()?;
-        let index = network.wires[source].producer?;
+        let last = network.wires[wire].producer.ok_or(Obstacle::Uncomputed)?;
+        if !network.operators[last].is_outer() {
+            return Err(Obstacle::Inner(last));
+        }
+        let sources = moved_from(network, wire, |operator| self.keeps_range(operator));
+        let source = *sources.first().ok_or(Obstacle::Uncomputed)?;
+        let index = network.wires[source].producer.ok_or(Obstacle::Unrounded)?;
         let producer = &network.operators[index];
-        let rounded_anew = |form| IntegerEnd { wire, form, conversions: Vec::new(), retyped: vec![wire] };
+        let rounded_anew =
+            |form| IntegerEnd { wire, form, has_new_levels: true, conversions: Vec::new(), retyped: vec![wire] };
         if !producer.is_kind("DequantizeLinear") {
             // The range of a probability is known without samples.
             let is_probability = matches!(producer.kind.as_str(), "Softmax" | "Sigmoid");
             let known = is_probability.then_some(IntegerForm { element: Element::I8, levels: PROBABILITY_IN_A_BYTE });
-            return wanted.or(known).map(rounded_anew);
+            return wanted.or(known).map(rounded_anew).ok_or(Obstacle::Unrounded);
         }
-        let form = self.form_of(producer)?;
+        let form = self.form_of(producer).ok_or(Obstacle::OtherForm(index))?;
+        if let Some(other) = wanted.filter(|&wanted| wanted != form) {
+            return Ok(rounded_anew(other));
+        }
         let retyped = moved_to(network, source, is_mover);
         let leads_only_here = |&moved: &WireId| moved == wire || network.sole_consumer(moved).is_some_and(is_mover);
         let is_private = retyped.iter().all(leads_only_here) && network.wires[wire].consumers.is_empty();
-        Some(if is_private && producer.is_outer() && wanted.is_none_or(|wanted| wanted == form) {
-            IntegerEnd { wire, form, conversions: vec![index], retyped }
+        Ok(if is_private && producer.is_outer() {
+            IntegerEnd { wire, form, has_new_levels: false, conversions: vec![index], retyped }
         } else {
-            rounded_anew(wanted.unwrap_or(form))
+            IntegerEnd { has_new_levels: false, ..rounded_anew(form) }
         })
     }
 

@@ -304,13 +304,16 @@ impl Weights {
 
     /// Fails unless [`Self::give_integer_ends`] has a scale for each input and output.
     pub(crate) fn require_rounded_ends(&self, roles: EndRoles<'_>) -> Result<()> {
-        self.require_runnable()?.traced().integer_ends(roles).at(&self.label)?;
+        let program = self.require_runnable()?;
+        let may_quantise = !program.network().fixed_point;
+        program.traced().integer_ends(roles, may_quantise).at(&self.label)?;
         Ok(())
     }
 
     /// Makes the float inputs and outputs of a quantised model integers.
     pub(crate) fn give_integer_ends(&mut self, roles: EndRoles<'_>) -> Result<()> {
-        let ends = self.require_runnable()?.traced().integer_ends(roles).at(&self.label)?;
+        let may_quantise = false;
+        let ends = self.require_runnable()?.traced().integer_ends(roles, may_quantise).at(&self.label)?;
         match &mut self.source {
             LayerSource::Model(model) if !ends.is_empty() => {
                 model.give_integer_ends(&ends, &self.options.limits).at(&self.label)

@@ -155,7 +155,7 @@ impl TensorModel {
                 let ports = network.inputs.iter().chain(&network.outputs).enumerate();
                 let integer_ports = ports.filter(|(_, port)| ends.iter().any(|end| end.wire == port.wire));
                 changed.positions = integer_ports.map(|(position, _)| position).collect();
-                changed.need_new_operators = ends.iter().any(|end| end.conversions.is_empty());
+                changed.need_new_operators = ends.iter().any(|end| end.has_new_levels);
             }
             _ => {
                 return Err(Error::option("--integer-io needs a quantised model; add --quantize i8 and --calibration"));
