@@ -20,6 +20,7 @@ mod damage;
 mod driver;
 mod drop;
 mod feeds;
+mod fixed_point;
 mod images;
 mod influence;
 mod inputs;

@@ -140,8 +140,8 @@ impl Calibrator<'_> {
         for &member in family {
             self.prune_layer(member, recipe, statistics, &edits, &mut LayerOutcome::default())?;
         }
-        let dense = PendingOutputs::new(expected.clone(), &unedited);
-        let found = PendingOutputs::new(start.clone(), &edits);
+        let dense = PendingOutputs::new(expected.clone().approximate(), &unedited);
+        let found = PendingOutputs::new(start.clone().approximate(), &edits);
         let tally = compare(Some(dense), found, Task::NONE).at(&self.weights.label)?;
         Ok(tally.errors().flatten().map(|error| error.min(GREATEST_ERROR).powi(2)).sum())
     }

@@ -2,11 +2,15 @@
 //!
 //! Pruning stops at every layer, with all samples, and changes its weights before they go on. So each operator runs
 //! once, with the very bytes that will be written.
+//!
+//! A model that rounds in fixed point is only approximated on the way. Its outputs are computed anew from its inputs.
 
 use std::borrow::Cow;
+use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering};
 
 use super::batch::{Batch, BatchFacts};
+use super::fixed_point::{FixedPointModel, LoweredGraphs};
 use super::rounding::Rounding;
 use super::vectors::RealTensor;
 use crate::error::{Error, ErrorKind, Result, bail};
@@ -30,6 +34,8 @@ pub(super) struct TracedModel<'a> {
     pub limits: &'a Limits,
     /// For each wire, the operators outside any body that read it.
     readers: Vec<Vec<usize>>,
+    /// If the model rounds in fixed point, its graphs with no edits.
+    graphs: Arc<LoweredGraphs>,
 }
 
 impl<'a> TracedModel<'a> {
@@ -40,6 +46,7 @@ impl<'a> TracedModel<'a> {
             traced: program.traced(),
             limits: &weights.options.limits,
             readers: program.network().readers(),
+            graphs: Arc::default(),
         }
     }
 
@@ -58,6 +65,11 @@ impl<'a> TracedModel<'a> {
         Interpreter::new(self.network(), &Builder::evaluating(self.limits), &load).compute(wires)
     }
 
+    fn in_fixed_point<'e>(&'e self, edits: &'e Edits) -> FixedPointModel<'e> {
+        let graphs = if edits.is_empty() { self.graphs.clone() } else { Arc::default() };
+        FixedPointModel { program: self.program, limits: self.limits, edits, graphs }
+    }
+
     pub fn constant(&self, wire: WireId, edits: &Edits) -> Result<Tensor> {
         Ok(self.constants(&[wire], edits)?[0].value()?.tensor().expect("the builder evaluates").clone())
     }
@@ -73,6 +85,8 @@ pub(super) struct Stream<'a> {
     history: Vec<usize>,
     /// How the operators that have yet to run round what they read, if the model is quantised.
     pub rounding: Option<&'a Rounding>,
+    /// Whether the outputs are computed in fixed point, for which the batches keep their inputs.
+    ends_in_fixed_point: bool,
     pub batches: Vec<Batch>,
 }
 
@@ -88,9 +102,14 @@ struct Segment<'a> {
 /// A stream with one segment to go. Each batch runs that segment on its own, so that a thread holds the outputs of
 /// only one batch at a time.
 pub(super) struct LastSegment<'a> {
-    segment: Segment<'a>,
+    work: WorkLeft<'a>,
     targets: Vec<WireId>,
     batches: Vec<Batch>,
+}
+
+enum WorkLeft<'a> {
+    Operators(Segment<'a>),
+    WholeModel(FixedPointModel<'a>),
 }
 
 impl<'a> Segment<'a> {
@@ -123,6 +142,19 @@ impl<'a> Segment<'a> {
         batch.items.retain(|&wire, _| is_kept(wire));
         Ok(())
     }
+
+    /// Runs the operators on a batch, and returns `targets` as the model gives them.
+    fn finish(&self, mut batch: Batch, targets: &[WireId]) -> Result<Vec<Option<Tensor>>> {
+        self.run(&mut batch, &|wire| targets.contains(&wire))?;
+        for &wire in targets {
+            if let Some(levels) = self.rounding.and_then(|rounding| rounding.levels_of_output(wire))
+                && let Some(Item::Tensor(output)) = batch.items.get_mut(&wire)
+            {
+                *output = levels.round(&Builder::evaluating(self.model.limits), output)?;
+            }
+        }
+        Ok(targets.iter().map(|&wire| batch.tensor(wire).cloned()).collect())
+    }
 }
 
 impl LastSegment<'_> {
@@ -136,23 +168,26 @@ impl LastSegment<'_> {
     }
 
     /// Computes the targets of a batch that has come as far as this segment.
-    pub fn run(&self, mut batch: Batch) -> Result<Vec<Option<Tensor>>> {
-        self.segment.run(&mut batch, &|wire| self.targets.contains(&wire))?;
-        for &wire in &self.targets {
-            if let Some(levels) = self.segment.rounding.and_then(|rounding| rounding.levels_of_output(wire))
-                && let Some(Item::Tensor(output)) = batch.items.get_mut(&wire)
-            {
-                *output = levels.round(&Builder::evaluating(self.segment.model.limits), output)?;
+    pub fn run(&self, batch: Batch) -> Result<Vec<Option<Tensor>>> {
+        match &self.work {
+            WorkLeft::Operators(segment) => segment.finish(batch, &self.targets),
+            WorkLeft::WholeModel(model) => {
+                Ok(model.run(&batch, &self.targets).map_err(cannot_run)?.into_iter().map(Some).collect())
             }
         }
-        Ok(self.targets.iter().map(|&wire| batch.tensor(wire).cloned()).collect())
     }
 }
 
 impl<'a> Stream<'a> {
     pub fn new(model: &'a TracedModel<'a>, batches: &[Batch]) -> Self {
         let has_run = vec![false; model.network().operators.len()];
-        Self { model, has_run, history: Vec::new(), rounding: None, batches: batches.to_vec() }
+        let ends_in_fixed_point = model.network().fixed_point;
+        Self { model, has_run, history: Vec::new(), rounding: None, ends_in_fixed_point, batches: batches.to_vec() }
+    }
+
+    /// The same stream, whose outputs may be a few levels off if that is quicker. It is for choices, and not for reports.
+    pub fn approximate(self) -> Self {
+        Self { ends_in_fixed_point: false, ..self }
     }
 
     /// The operators that have yet to run before `targets` are known.
@@ -190,19 +225,27 @@ impl<'a> Stream<'a> {
 
     /// Runs on until only the last few operators before `targets` are left, and returns those as a segment.
     pub fn advance_to_last_segment(mut self, targets: &[WireId], edits: &'a Edits) -> Result<LastSegment<'a>> {
+        if self.ends_in_fixed_point {
+            return Ok(LastSegment { batches: std::mem::take(&mut self.batches), ..self.whole_model(targets, edits)? });
+        }
         let order = self.order(targets)?;
         let (first, last) = order.split_at(order.len().saturating_sub(OPERATORS_AT_A_TIME));
         for operators in first.chunks(OPERATORS_AT_A_TIME) {
             self.run(operators, targets, edits)?;
         }
-        Ok(LastSegment { segment: Segment::new(&self, last, edits)?, targets: targets.to_vec(), batches: self.batches })
+        let work = WorkLeft::Operators(Segment::new(&self, last, edits)?);
+        Ok(LastSegment { work, targets: targets.to_vec(), batches: self.batches })
     }
 
     /// Returns all the operators from the inputs to `targets` as one segment, which rounds as this stream does.
     pub fn whole_model(&self, targets: &[WireId], edits: &'a Edits) -> Result<LastSegment<'a>> {
         let start = Self { rounding: self.rounding, ..Self::new(self.model, &[]) };
-        let segment = Segment::new(&start, &start.order(targets)?, edits)?;
-        Ok(LastSegment { segment, targets: targets.to_vec(), batches: Vec::new() })
+        let work = if self.ends_in_fixed_point {
+            WorkLeft::WholeModel(self.model.in_fixed_point(edits))
+        } else {
+            WorkLeft::Operators(Segment::new(&start, &start.order(targets)?, edits)?)
+        };
+        Ok(LastSegment { work, targets: targets.to_vec(), batches: Vec::new() })
     }
 
     /// Runs `operators` on every batch, and keeps only the values that are targets or that a later operator reads.
@@ -216,7 +259,9 @@ impl<'a> Stream<'a> {
         let is_kept = |wire: WireId| {
             // Late readers are the likeliest to be still waiting, and a wire may have thousands.
             let is_awaited = || readers[wire].iter().rev().any(|&reader| !self.has_run[reader]);
-            traced.varies[wire] && (traced.network.wires[wire].is_output || targets.contains(&wire) || is_awaited())
+            let is_read_again = self.ends_in_fixed_point && traced.network.inputs.iter().any(|port| port.wire == wire);
+            let is_wanted = traced.network.wires[wire].is_output || targets.contains(&wire);
+            is_read_again || (traced.varies[wire] && (is_wanted || is_awaited()))
         };
         let total_bytes = AtomicU64::new(0);
         let run = |batch: &mut Batch| {

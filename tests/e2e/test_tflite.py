@@ -14,6 +14,8 @@ from tflite_models import (
     Builder,
     build,
     constants,
+    invoke,
+    load,
     pack,
     random_inputs,
     reference,
@@ -76,6 +78,87 @@ def test_a_refit_changes_only_weights_and_beats_magnitude(tmp_path, int8):
     dense, *pruned = (reference(model, {"input0": unseen})["output0"].astype(float) for model in (path, plain, fitted))
     plain_error, fitted_error = (np.linalg.norm(y - dense) for y in pruned)
     assert fitted_error < 0.8 * plain_error
+
+
+def real_outputs(path, samples):
+    """What LiteRT gives for each sample, as real numbers."""
+    interpreter = load(path)
+    scale, zero_point = interpreter.get_output_details()[0]["quantization"]
+    levels = np.concatenate([invoke(interpreter, [x[None]])[0] for x in samples])
+    return (levels.astype(float) - zero_point) * scale
+
+
+@pytest.mark.parametrize(
+    "options", [["--nm=2:4"], ["--nm=2:4", "--permute", "--recover", "--recover-steps=4"], ["--max-drop=20"]]
+)
+@pytest.mark.parametrize("has_softmax", [False, True])
+def test_the_reported_figures_are_those_of_litert_s_bits(tmp_path, has_softmax, options):
+    def recipe(net):
+        logits = NETWORKS["residual"](net)
+        return net.softmax(logits) if has_softmax else logits
+
+    path, pruned, labelled = write(recipe, tmp_path), tmp_path / "pruned.tflite", tmp_path / "labelled.npz"
+    samples = np.load(write_samples(path, 64))["input0"][32:]
+    dense = real_outputs(path, samples)
+    np.savez(labelled, input0=samples, labels=dense.argmax(1))
+    assert report("eval", path, "--eval", labelled)["accuracy"]["metrics"]["top1"]["pruned"] == 1
+
+    pruning = report(
+        "prune", *options, "--calibration", write_samples(path, 32), "--eval", labelled, path, "-o", pruned
+    )
+    found = real_outputs(pruned, samples)
+    for accuracy in pruning["accuracy"], report("eval", pruned, "--against", path, "--eval", labelled)["accuracy"]:
+        assert accuracy["error"] == pytest.approx(np.linalg.norm(found - dense) / np.linalg.norm(dense), rel=1e-5)
+        top1 = accuracy["metrics"]["top1"]
+        assert (top1["dense"], top1["pruned"]) == (1, np.mean(found.argmax(1) == dense.argmax(1)))
+
+
+def test_a_layer_s_damage_is_that_of_litert_s_bits(tmp_path):
+    path, pruned, few = write("residual", tmp_path), tmp_path / "pruned.tflite", tmp_path / "few.npz"
+    samples = np.load(write_samples(path, 34))["input0"][32:]
+    np.savez(few, input0=samples)
+    options = ["--nm=2:4", "--layer=@2", "--calibration", write_samples(path, 32), "--eval", few]
+    (damage,) = (x["damage"] for x in report("prune", *options, path, "-o", pruned)["layers"] if x.get("damage"))
+    dense, found = (real_outputs(model, samples) for model in (path, pruned))
+    assert damage == pytest.approx(np.linalg.norm(found - dense) / np.linalg.norm(dense), rel=1e-5)
+
+
+def test_an_input_that_is_a_shape_can_be_measured_with(tmp_path):
+    def recipe(net):
+        return net.dense(net.add("RESHAPE", net.dense(net.input(1, 16), 8), [1, 2, 4]), 4)
+
+    def expose(_, graph):
+        shape = graph.operators[1].inputs[1]
+        vars(graph.tensors[shape]).update(buffer=0, name="shape")
+        graph.inputs = [*graph.inputs, shape]
+
+    path, pruned = write(recipe, tmp_path), tmp_path / "pruned.tflite"
+    samples = dict(np.load(file := write_samples(path, 8)))
+    spc("prune", "--nm=2:4", path, "-o", pruned)
+    expected = report("eval", pruned, "--against", path, "--eval", file)["accuracy"]["error"]
+    np.savez(file, **samples, shape=np.tile(np.int32([1, 2, 4]), (8, 1)))
+    path = edited(recipe, tmp_path, expose)
+    spc("prune", "--nm=2:4", path, "-o", pruned)
+    assert report("eval", pruned, "--against", path, "--eval", file)["accuracy"]["error"] == expected > 0
+
+
+def test_a_state_is_fed_back_with_litert_s_bits(tmp_path):
+    def recipe(net):
+        x, state = net.input(1, 6, 6, 8), net.input(1, 6, 6, 8, levels=(0.04, 0))
+        return net.add("ADD", net.conv(x, 8), net.conv(state, 8), activation=None, levels=(0.04, 0))
+
+    def played(model):
+        states = [np.zeros_like(frames[:1])]
+        for frame in frames:
+            states.append(reference(model, {"input0": frame[None], "input1": states[-1]})["output0"])
+        return np.float64(states[1:])
+
+    path, pruned = write(recipe, tmp_path), tmp_path / "pruned.tflite"
+    frames = np.load(samples := write_samples(path, 16))["input0"]
+    spc("prune", "--nm=2:4", path, "-o", pruned)
+    error = report("eval", pruned, "--against", path, "--state=output0=input1", "--eval", samples)["accuracy"]["error"]
+    dense, found = played(path), played(pruned)
+    assert error == pytest.approx(np.linalg.norm(found - dense) / np.linalg.norm(dense), rel=1e-6)
 
 
 @pytest.mark.parametrize("name", ["separable", "residual", "excited"])

@@ -43,6 +43,10 @@ impl Edits {
         self.0.lock().expect("no thread panics while it edits a tensor")
     }
 
+    pub(crate) fn is_empty(&self) -> bool {
+        self.tensors().is_empty()
+    }
+
     /// Whether the tensor has new contents.
     pub(crate) fn touches(&self, tensor: usize) -> bool {
         self.tensors().contains_key(&tensor)
