@@ -64,7 +64,7 @@ targets! {
     Scg = "scg" => scg::TARGET,
     /// C for a microcontroller with the Sparse-T gather engine, in i8.
     SparseT = "sparse-t" => sparse_t::TARGET,
-    /// A whole model in C for a 32-bit core with no vector unit, such as rv32imc or a Cortex-M.
+    /// C for a 32-bit core with no vector unit, such as rv32imc or a Cortex-M, with integer kernels for whole models.
     Mcu = "mcu" => mcu::TARGET,
 }
 

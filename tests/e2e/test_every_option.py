@@ -46,6 +46,7 @@ TARGETS = {
     "snitch": ["", "--layout=nk", "--kernel=rowwise"],
     "scg": ["", "--layout=nk", "--kernel=rowwise"],
     "sparse-t": ["--dtype=i8", "--dtype=i8 --variant=1 --layout=nk --x-dtype=u8"],
+    "mcu": ["", "--batch=1 --dtype=i8"],
 }
 FORMATS = {
     "nm": ["--keep-dense=*", "--keep-dense=* --dtype=i8"],

@@ -4,7 +4,7 @@ from itertools import pairwise
 
 import numpy as np
 import pytest
-from harness import FIXTURES, refusal, spc
+from harness import spc
 from microcontrollers import Firmware
 from tflite_models import CASES, NETWORKS, random_inputs, reference, write
 from whole_model import assert_close, compile_model
@@ -71,7 +71,3 @@ def test_a_float_model_runs_too(tmp_path):
     spc("verify", folder, source)
     with pytest.raises(AssertionError, match="without -ffast-math"):
         Firmware(folder, "cortex-m4", "-Ofast")
-
-
-def test_single_layers_are_refused(tmp_path):
-    assert "add --whole-model" in refusal("compile", "--target=mcu", FIXTURES / "w.mtx", "-o", tmp_path / "build")

@@ -25,33 +25,25 @@ mod vectors;
 
 use super::c::model::nest;
 use super::model::{ModelCode, WrittenSource};
-use super::target::Platform;
-use super::{Description, Generator, KernelOptions, ModelGenerator};
-use crate::error::{Error, Result};
+use super::{Description, ModelGenerator, c};
+use crate::error::Result;
 use crate::io::folder::{Fields, StagedFiles};
 use crate::lower::loops::Nest;
 use crate::lower::steps::{
     Backend, CellLayout, Constants, LayerRoutine, LayerStep, Machine, MachineCache, Multiplication, Routine, Traits,
     WholeLayer,
 };
-use crate::matrix::Dtype;
 use source::McuSource;
 
+/// A single layer's kernel takes any number of positions at run time, so it is that of the target `c`.
 pub(super) const TARGET: Description = Description {
-    dtypes: &[Dtype::F32, Dtype::I8],
-    configure,
     configure_model: Some(|_| Ok(Box::<McuSource>::default())),
     traits: Traits { fixed_point: true, has_channels_last: true, ..Traits::USUAL },
-    readers: &[],
-    platform: Platform { is_host: true, ..Platform::PLAIN },
+    ..c::TARGET
 };
 
 /// Such a core has no cache, so the size only bounds the tiles, and a line is the alignment of the widest element.
 const ROOM: MachineCache = MachineCache { bytes: 8 << 10, line: size_of::<i64>(), ways: 4, miss_cycles: 0.0 };
-
-fn configure(_: &mut KernelOptions) -> Result<Box<dyn Generator>> {
-    Err(Error::option("--target mcu compiles whole models; add --whole-model, or use --target c for single layers"))
-}
 
 impl Backend for McuSource {
     fn machine(&self) -> Machine {

@@ -84,7 +84,7 @@ fn plans_known_cycles(target: Target, cpu: Option<Cpu>) -> bool {
 impl Destination {
     /// Whether the code gains only from N:M. This refuses the options that the target does not have.
     pub fn needs_pattern(&self) -> Result<bool> {
-        // A microcontroller's code is only ever a whole model.
+        // The kernels for a microcontroller are those of a whole model.
         if self.traits().fixed_point {
             self.target.configure_model(&self.kernel)?;
             return Ok(self.traits().needs_two_of_four);
