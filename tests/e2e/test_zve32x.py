@@ -229,11 +229,15 @@ def test_what_the_core_cannot_compute_is_refused_by_its_operator(tmp_path, case)
     assert not (tmp_path / "out").exists()
 
 
-@pytest.mark.parametrize(
-    "command", [["compile", "--target=rvv"], ["compile", "--target=rvv-indexmac"], ["prune", "--target=rvv"]]
-)
-def test_only_whole_models_have_this_core(tmp_path, command):
-    message = refusal(*command, CPU, "--nm=2:4", FIXTURES / "model.onnx", "-o", tmp_path / "out.onnx")
+def test_prune_takes_this_core(tmp_path):
+    spc("prune", "--target=rvv", CPU, "--nm=2:4", FIXTURES / "model.onnx", "-o", tmp_path / "for_core.onnx")
+    spc("prune", "--nm=2:4", FIXTURES / "model.onnx", "-o", tmp_path / "for_any.onnx")
+    assert (tmp_path / "for_core.onnx").read_bytes() == (tmp_path / "for_any.onnx").read_bytes()
+
+
+@pytest.mark.parametrize("target", ["rvv", "rvv-indexmac"])
+def test_only_whole_models_compile_for_this_core(tmp_path, target):
+    message = refusal("compile", f"--target={target}", CPU, "--nm=2:4", FIXTURES / "model.onnx", "-o", tmp_path / "out")
     assert "--cpu zve32x applies only to `compile --whole-model --target rvv`" in message
 
 
