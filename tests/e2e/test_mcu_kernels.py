@@ -158,6 +158,8 @@ def test_random_convolutions(tmp_path, seed):
 @pytest.mark.parametrize("seed", range(2))
 def test_random_depthwise_layers(tmp_path, seed):
     random = np.random.default_rng(seed)
-    layers = [random_window(random, channels, outputs, channels) for channels, outputs in [(2, 6), (5, 5), (16, 16)] * 5]
+    layers = [
+        random_window(random, channels, outputs, channels) for channels, outputs in [(2, 6), (5, 5), (16, 16)] * 5
+    ]
     tall = Layer(6, 6, (40, 1), (5, 1), pads=(2, 0, 2, 0), groups=6)
     check(tmp_path, [*layers, tall, Layer(8, 8, (30, 31), (3, 3), pads=(1, 1, 1, 1), groups=8)])
