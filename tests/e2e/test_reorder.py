@@ -191,7 +191,7 @@ def test_a_build_that_a_reordering_does_not_change_says_so(tmp_path, build):
     # A manifest also states the pattern that the input fits in its stored order.
     plain_files, moved_files = (snapshot(tmp_path / name) | {"manifest.json": b""} for name in ("plain", "moved"))
     if "follows_order" in moved["layers"][0]["stats"]:
-        assert build[1] in ("--target=rvv", "--target=rvv-indexmac", "--target=c") and not warnings
+        assert build[1] in ("--target=rvv", "--target=rvv-indexmac", "--target=c", "--target=mcu") and not warnings
     elif plain_files == moved_files:
         (warning,) = warnings
         assert "rvv, c, sextans and mentor use a reordering" in warning
