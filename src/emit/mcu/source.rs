@@ -102,7 +102,12 @@ impl McuSource {
         for code in &self.shared {
             match code {
                 SharedCode::Products => parts.push(include_str!("products.c")),
-                SharedCode::Strips => parts.extend([include_str!("strips.c"), include_str!("staging.c")]),
+                SharedCode::Strips => parts.extend([
+                    include_str!("strips.c"),
+                    include_str!("dsp_pass.c"),
+                    include_str!("plain_pass.c"),
+                    include_str!("staging.c"),
+                ]),
                 SharedCode::Vectors => parts.push(include_str!("vectors.c")),
                 SharedCode::Depthwise => parts.push(include_str!("depthwise.c")),
             }
