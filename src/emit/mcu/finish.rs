@@ -1,7 +1,7 @@
 //! A layer's finish as a C function, which turns some of its sums into results. Layers that differ only in their
 //! tables share one.
 
-use crate::emit::c::model::nest::{pointee, scalar_inner_loop};
+use crate::emit::c::model::nest::{qualifier, scalar_inner_loop};
 use crate::lower::loops::{Nest, Operation};
 use crate::lower::steps::WholeLayer;
 
@@ -12,7 +12,7 @@ pub(super) fn text(task: &WholeLayer<'_>) -> String {
     text += "    const ptrdiff_t outputs = ready->outputs, positions = ready->positions, stride = ready->stride;\n";
     let mut operand = 0;
     for (index, cursor) in nest.cursors.iter().enumerate() {
-        let pointee = pointee(nest, index);
+        let pointee = format!("{}{}", qualifier(nest, index), cursor.element.dtype());
         if index == task.sums_cursor {
             text += &format!("    {pointee} *p{index} = ready->sums;\n");
             continue;

@@ -10,7 +10,7 @@ use crate::lower::steps::{Routine, WholeLayer};
 /// The fields of a struct that are printed on one line.
 const FIELDS_PER_LINE: usize = 4;
 
-/// Those of a `struct products`' `stage`.
+/// The parameters of every function that stages a tile.
 pub(super) const STAGER_PARAMETERS: &str =
     "const struct products *layer, const u8 *x, ptrdiff_t channels, ptrdiff_t first, u32 *tile";
 

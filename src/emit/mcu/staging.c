@@ -108,7 +108,8 @@ INLINE void stage_runs(const struct products *layer, const u8 *x, ptrdiff_t firs
 {
     const struct window *const window = layer->window;
     const ptrdiff_t second = first + layer->strip / 2;
-    const struct corner low = corner_at(window, first), high = corner_at(window, second < layer->positions ? second : first);
+    const struct corner low = corner_at(window, first);
+    const struct corner high = corner_at(window, second < layer->positions ? second : first);
     for (ptrdiff_t line = 0; line < window->kernel[0]; line++, tile += window->line_words) {
         struct run runs[2];
         start_run(runs, layer, x, low, line * window->dilations[0]);

@@ -1,6 +1,8 @@
 /* Multiplies the one position of a fully connected layer. vectors.rs describes the forms of the weights. */
 #define PANEL 4
 #define PAIRS_OF_GROUP 6
+/* The bytes of weights in a panel's record. At 2:4, a word of choices follows them. */
+#define RECORD_WEIGHTS 16
 
 /* Two numbers of 16 bits. */
 INLINE u32 halves(int32_t low, int32_t high)
@@ -56,10 +58,17 @@ INLINE void add_pairs(uint32_t *sums, const i8 *weights, const u32 *first, const
 #endif
 }
 
+/* Which pair of its group a slot of a record keeps. Each takes three bits, from bit 2 on. */
+INLINE u32 choice(u32 choices, int slot)
+{
+    return choices >> (2 + 3 * slot) & 7;
+}
+
 INLINE void multiply_panels(struct rows *rows, const int is_sparse)
 {
     const i8 *weights = rows->weights;
-    const u32 *const end = rows->tile + (is_sparse ? (rows->columns + 7) / 8 * 2 * PAIRS_OF_GROUP : (rows->columns + 3) / 4 * 2);
+    const ptrdiff_t records = is_sparse ? (rows->columns + 7) / 8 : (rows->columns + 3) / 4;
+    const u32 *const end = rows->tile + records * 2 * (is_sparse ? PAIRS_OF_GROUP : 1);
     do {
         uint32_t sums[PANEL];
         UNROLL for (int row = 0; row < PANEL; row++)
@@ -67,17 +76,17 @@ INLINE void multiply_panels(struct rows *rows, const int is_sparse)
         rows->bias += PANEL;
         const u32 *x = rows->tile;
         KEEP_ROLLED do {
-            const u32 choices = is_sparse ? *(const u32 *)(const void *)(weights + 16) : 0;
+            const u32 choices = is_sparse ? *(const u32 *)(const void *)(weights + RECORD_WEIGHTS) : 0;
             UNROLL for (int half = 0; half < 2; half++) {
                 UNROLL for (int row = 0; row < PANEL; row += 2) {
                     const int slot = half * PANEL + row;
-                    add_pairs(sums + row, weights + 2 * slot, x + (choices >> (2 + 3 * slot) & 7), x + (choices >> (5 + 3 * slot) & 7));
+                    add_pairs(sums + row, weights + 2 * slot, x + choice(choices, slot), x + choice(choices, slot + 1));
                 }
                 x += is_sparse ? PAIRS_OF_GROUP : 1;
                 if (HAS_DSP && is_sparse)
                     SETTLE(x);
             }
-            weights += is_sparse ? 20 : 16;
+            weights += RECORD_WEIGHTS + (is_sparse ? sizeof choices : 0);
             SETTLE(weights);
         } while (x != end);
         i32 *const to = rows->sums;

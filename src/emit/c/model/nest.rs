@@ -52,11 +52,10 @@ pub(in crate::emit) fn scalar_inner_loop(nest: &Nest, count: &str) -> String {
     printer.text
 }
 
-/// The type of the pointer for a cursor, without its star.
-pub(in crate::emit) fn pointee(nest: &Nest, cursor: usize) -> String {
+/// What a cursor's pointer is declared with: `const`, unless the nest stores through it.
+pub(in crate::emit) fn qualifier(nest: &Nest, cursor: usize) -> &'static str {
     let stores = |operation| matches!(operation, Operation::Store(place, _) if place.cursor == cursor);
-    let is_written = nest.statements.iter().any(|statement| stores(statement.operation));
-    format!("{}{}", if is_written { "" } else { "const " }, nest.cursors[cursor].element.dtype())
+    if nest.statements.iter().any(|statement| stores(statement.operation)) { "" } else { "const " }
 }
 
 /// Whether the nest can run on vectors. Those have no 64-bit lanes, no gather, and no way to fail in just one lane.
@@ -103,11 +102,10 @@ impl<'a> NestPrinter<'a> {
 
     fn function(mut self) -> String {
         let mut parameters = Vec::new();
-        for index in 0..self.nest.cursors.len() {
-            let pointee = pointee(self.nest, index);
-            let qualifier = if pointee.starts_with("const") { "const " } else { "" };
+        for (index, cursor) in self.nest.cursors.iter().enumerate() {
+            let qualifier = qualifier(self.nest, index);
             parameters.push(format!("{qualifier}void *start{index}"));
-            self.line(&format!("{pointee} *const p{index} = start{index};"));
+            self.line(&format!("{qualifier}{} *const p{index} = start{index};", cursor.element.dtype()));
             self.line(&format!("(void)p{index};"));
         }
         self.kept_loops();

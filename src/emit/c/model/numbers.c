@@ -1,3 +1,4 @@
+/* A model that has no floats may be built with any of these options. */
 #ifndef IS_INTEGER_ALONE
 /* Rounding, exp and their like depend on each step giving the nearest float. */
 #if defined __FAST_MATH__ || defined __ASSOCIATIVE_MATH__ || (defined __FINITE_MATH_ONLY__ && __FINITE_MATH_ONLY__)
