@@ -36,8 +36,13 @@ impl FixedRewriter {
 
     /// The operands of a node, if it applies `function`.
     pub(super) fn operands(&self, id: NodeId, function: Binary) -> Option<[NodeId; 2]> {
+        self.inputs_of(id, Op::Binary(function))
+    }
+
+    /// The inputs of a node, if it is this operation.
+    pub(super) fn inputs_of<const COUNT: usize>(&self, id: NodeId, op: Op) -> Option<[NodeId; COUNT]> {
         let node = &self.graph.nodes[id];
-        (node.op == Op::Binary(function)).then(|| [node.inputs[0], node.inputs[1]])
+        node.inputs[..].try_into().ok().filter(|_| node.op == op)
     }
 
     /// The elements of a node that depends on no input.

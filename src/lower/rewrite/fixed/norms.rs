@@ -66,8 +66,7 @@ impl FixedRewriter {
     }
 
     pub(super) fn find_length(&self, id: NodeId) -> Option<Norm> {
-        let root = &self.graph.nodes[id];
-        let (Op::Unary(Unary::Sqrt), &[square]) = (&root.op, &root.inputs[..]) else { return None };
+        let [square] = self.inputs_of(id, Op::Unary(Unary::Sqrt))?;
         let peeled = |id, function, neutral| match self.operands(id, function) {
             Some([rest, number]) => Some((rest, self.numbers(number)?.only()?)),
             None => Some((id, neutral)),
@@ -83,8 +82,7 @@ impl FixedRewriter {
 
     /// The divisor, if a node only replaces it by 1 where it is 0. A row of zeros stays as it is in integers anyway.
     fn without_guard(&self, id: NodeId) -> Option<NodeId> {
-        let node = &self.graph.nodes[id];
-        let (Op::Select, &[condition, one, divisor]) = (&node.op, &node.inputs[..]) else { return None };
+        let [condition, one, divisor] = self.inputs_of(id, Op::Select)?;
         let [compared, zero] = self.operands(condition, Binary::Equal)?;
         let numbers = [self.numbers(zero)?.only()?, self.numbers(one)?.only()?];
         (compared == divisor && numbers == [0.0, 1.0]).then_some(divisor)

@@ -71,18 +71,15 @@ impl FixedRewriter {
 
     /// The operand, if a node only replaces it where it is infinite. Integers never are.
     fn unless_infinite(&self, id: NodeId) -> Option<NodeId> {
-        let node = &self.graph.nodes[id];
-        let (Op::Select, &[condition, x, _]) = (&node.op, &node.inputs[..]) else { return None };
+        let [condition, x, _] = self.inputs_of(id, Op::Select)?;
         let [size, bound] = self.operands(condition, Binary::Less)?;
-        let size = &self.graph.nodes[size];
-        let is_size = size.op == Op::Unary(Unary::Abs) && size.inputs == [x];
+        let is_size = self.inputs_of(size, Op::Unary(Unary::Abs)) == Some([x]);
         (is_size && self.numbers(bound)?.only() == Some(f64::INFINITY)).then_some(x)
     }
 
     /// The exponents, if a node is the powers of a softmax.
     pub(super) fn find_powers(&self, id: NodeId) -> Option<Exponents> {
-        let node = &self.graph.nodes[id];
-        let (Op::Unary(Unary::Exp), &[exponents]) = (&node.op, &node.inputs[..]) else { return None };
+        let [exponents] = self.inputs_of(id, Op::Unary(Unary::Exp))?;
         let Some([difference, factor]) = self.operands(exponents, Binary::Mul) else {
             return self.find_below_greatest(exponents);
         };
@@ -94,8 +91,7 @@ impl FixedRewriter {
         let [powers, reciprocal] = self.operands(id, Binary::Mul)?;
         let exponents = self.find_powers(powers)?;
         let [total, sum] = self.operands(reciprocal, Binary::Div)?;
-        let sum = &self.graph.nodes[sum];
-        let adds_powers = sum.op == Op::Reduce(Reduction::Sum, exponents.axes.clone()) && sum.inputs == [powers];
+        let adds_powers = self.inputs_of(sum, Op::Reduce(Reduction::Sum, exponents.axes.clone())) == Some([powers]);
         adds_powers.then_some(Softmax { total: self.numbers(total)?.only()?, exponents })
     }
 
