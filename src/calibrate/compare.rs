@@ -111,7 +111,9 @@ impl Readout {
     fn read(&self, mut targets: Vec<Option<Tensor>>) -> BatchOutputs {
         let exact_scores = targets.split_off(self.levels.len()).pop().flatten();
         for (output, &levels) in targets.iter_mut().zip(&self.levels) {
-            if let (Some(output), Some(levels)) = (output, levels) {
+            if let Some(output) = output
+                && let Some(levels) = levels
+            {
                 *output = to_reals(output, levels);
             }
         }

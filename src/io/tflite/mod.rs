@@ -196,7 +196,10 @@ impl GraphReader<'_> {
         let declared = schema::declared_type(table.number(tensor::TYPE, 0)?);
         let oddity = oddity_of(table)?;
         let data = self.buffer(table.number(tensor::BUFFER, 0)?)?;
-        if let (Some(data), Some(dtype), None) = (&data, declared.dtype(), oddity) {
+        if let Some(data) = &data
+            && let Some(dtype) = declared.dtype()
+            && oddity.is_none()
+        {
             check_size(dtype, &shape, data.len())?;
         }
         let levels = table.table(tensor::QUANTISATION)?.map(|table| self.levels(table)).transpose()?;

@@ -85,10 +85,11 @@ fn sweep_lines(result: &Access, shape: &[usize], wanted: Option<isize>) -> Optio
 fn totalling_member(step: &Step) -> Option<Member<'_>> {
     let Work::Sweeps(sweeps) = &step.work else { return None };
     let [Sweep { shape, reduced, totals, stores, results, .. }] = &sweeps[..] else { return None };
-    let ([total], [], [(to, value)]) = (&totals[..], &stores[..], &results[..]) else { return None };
+    let [total] = &totals[..] else { return None };
+    let [(to, value)] = &results[..] else { return None };
     let axis = reduced.iter().copied().find(|&axis| shape[axis] > 1)?;
     let lines = Lines { count: shape[axis], length: 1 };
-    let can_resume = total.start.element == value.element && !shape.contains(&0);
+    let can_resume = stores.is_empty() && total.start.element == value.element && !shape.contains(&0);
     can_resume.then_some(Member { step, output: to.buffer, lines, totalled_axis: Some(axis) })
 }
 

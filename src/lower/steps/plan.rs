@@ -90,7 +90,8 @@ impl ModelPlan {
     pub fn fullest_step(&self) -> Option<&PlannedStep> {
         let mut taken: Vec<Vec<(usize, usize)>> = vec![Vec::new(); self.steps.len()];
         for ((buffer, life), place) in self.buffers.0.iter().zip(&self.lives).zip(&self.places) {
-            let (&Some((first, last)), &Some((_, start))) = (life, place) else { continue };
+            let Some((first, last)) = *life else { continue };
+            let Some((_, start)) = *place else { continue };
             for in_step in &mut taken[first..=last] {
                 in_step.push((start, start + buffer.bytes()));
             }

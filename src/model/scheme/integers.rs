@@ -31,7 +31,8 @@ impl QuantisationScheme {
     /// Makes the tensors that have the range of `from` take that of `to`.
     fn share_range(&mut self, from: WireId, to: WireId) {
         let observed = |wire| self.points.iter().find(|point| point.wire == wire).map(|point| point.observed);
-        let (Some(old), Some(new)) = (observed(from), observed(to)) else { return };
+        let Some(old) = observed(from) else { return };
+        let Some(new) = observed(to) else { return };
         for point in self.points.iter_mut().filter(|point| point.observed == old) {
             point.observed = new;
         }

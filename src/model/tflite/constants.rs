@@ -67,7 +67,9 @@ impl Constants {
         }
         stored.name = names.unique(&stored.name);
         stored.is_literal = range.is_empty() || self.shared.contains(&range);
-        if let (Some(dtype), Ok(_)) = (stored.declared.dtype(), &stored.slot) {
+        if let Some(dtype) = stored.declared.dtype()
+            && stored.slot.is_ok()
+        {
             let slot = self.store.tensors.len();
             let data = TensorData::InFile { file: 0, range: range.clone() };
             self.store.add(StoredTensor::plain(&stored.name, dtype, data), stored.shape.clone());

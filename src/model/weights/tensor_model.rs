@@ -114,9 +114,8 @@ impl TensorModel {
 
     /// If this is a TFLite model, an ONNX model of the same network and tensors.
     pub fn tflite_as_onnx(&self, limits: &Limits) -> Result<Option<Self>> {
-        let (Envelope::Tflite(_), Some(ModelNetwork { network, .. })) = (&self.envelope, &self.network) else {
-            return Ok(None);
-        };
+        let Envelope::Tflite(_) = &self.envelope else { return Ok(None) };
+        let Some(ModelNetwork { network, .. }) = &self.network else { return Ok(None) };
         if network.fixed_point {
             bail!("it is quantised already");
         }

@@ -32,10 +32,8 @@ impl FixedRewriter {
 
     /// If a node compares constants with a function that never falls, the comparison of that function's integers.
     fn with_threshold(&mut self, node: &Node) -> Option<NodeId> {
-        let (&Op::Binary(function @ (Binary::Less | Binary::LessOrEqual)), &[a, b]) = (&node.op, &node.inputs[..])
-        else {
-            return None;
-        };
+        let Op::Binary(function @ (Binary::Less | Binary::LessOrEqual)) = node.op else { return None };
+        let [a, b] = node.inputs[..] else { return None };
         let is_first = self.varies(a);
         let bounds = self.numbers(if is_first { b } else { a })?;
         let (index, values) = self.values_by_index(if is_first { a } else { b }, MOST_VALUES)?;

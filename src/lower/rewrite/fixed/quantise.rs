@@ -58,7 +58,9 @@ impl FixedRewriter {
             return None;
         }
         let unit = Rounding { element: node.ty.element, scale: 1.0, zero_point: 0, levels };
-        if let (Some(scale), Some(zero_point)) = (scales.only(), zero_points.only()) {
+        if let Some(scale) = scales.only()
+            && let Some(zero_point) = zero_points.only()
+        {
             let rounding = Rounding { scale, zero_point, ..unit };
             let levels = self.rounded_early(conversion.x, rounding, &mut Rounded::new());
             return levels.or_else(|| self.litert_quantised(conversion.x, rounding));
@@ -137,9 +139,8 @@ impl FixedRewriter {
 
     /// If a node bounds its operand by one number, that operand and the levels that are left for it.
     fn narrowed(&self, node: &Node, rounding: Rounding) -> Option<(NodeId, Rounding)> {
-        let (&Op::Binary(function @ (Binary::Max | Binary::Min)), &[x, bound]) = (&node.op, &node.inputs[..]) else {
-            return None;
-        };
+        let Op::Binary(function @ (Binary::Max | Binary::Min)) = node.op else { return None };
+        let [x, bound] = node.inputs[..] else { return None };
         let bound = self.numbers(bound)?.only().filter(|_| self.shape(x) == node.ty.shape)?;
         // LiteRT takes the ties of an activation's bounds away from zero.
         let away = rounding.level((bound as f32 / rounding.scale as f32).round() as i64);

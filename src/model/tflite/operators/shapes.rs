@@ -41,9 +41,8 @@ pub fn reshape(call: &mut Call<'_, '_>) -> Result<Arranged> {
 
 /// Whether giving `x` this shape changes only the axes between its first and its last, whatever the batch.
 fn keeps_batch_and_channels(x: &TfliteTensor, shape: &[i64]) -> bool {
-    let (&[_, ref old_sizes @ .., old_channels], &[_, ref sizes @ .., channels]) = (&x.shape[..], shape) else {
-        return false;
-    };
+    let [_, ref old_sizes @ .., old_channels] = x.shape[..] else { return false };
+    let [_, ref sizes @ .., channels] = *shape else { return false };
     let old_area: f64 = old_sizes.iter().map(|&size| size as f64).product();
     let area: f64 = sizes.iter().map(|&size| size as f64).product();
     let is_stated = !sizes.contains(&INFERRED) && x.free_axes.iter().all(|&axis| axis == 0);
